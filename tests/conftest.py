@@ -1,0 +1,17 @@
+"""Fixtures that the whole suite shares."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder of public data sets, which are not part of the repository."""
+    folder = os.environ.get("TORCHQNN_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("needs the public data sets: set TORCHQNN_DATA to their folder (see CONTRIBUTING.md)")
+    return Path(folder).resolve()
