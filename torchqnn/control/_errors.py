@@ -1,0 +1,19 @@
+"""What the control package raises and warns of."""
+
+from torchqnn._errors import InputError, TorchQNNError, TorchQNNWarning
+
+
+class NoCertificateError(TorchQNNError, RuntimeError):
+    """No proof was found for the request. The message says what to relax."""
+
+
+class NoSteadyStateError(InputError):
+    """No real input holds the system at the setpoint."""
+
+
+class SteadyStateContinuumError(InputError):
+    """Infinitely many inputs or states hold the system at the setpoint, so they cannot be listed."""
+
+
+class ExtrapolationWarning(TorchQNNWarning):
+    """A certified region leaves the range of the data that the model was trained on."""

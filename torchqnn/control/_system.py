@@ -1,0 +1,480 @@
+"""Discrete-time systems whose next state is a polynomial in the state and the input."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchqnn._arrays import as_tensor
+from torchqnn._errors import InputError, InputTypeError
+from torchqnn.control import _conversions, _steady
+from torchqnn.control._arguments import as_array, as_bounds, as_names, as_points, as_terms, brief
+from torchqnn.control._errors import NoSteadyStateError, SteadyStateContinuumError
+from torchqnn.control._matrices import evaluate, evaluate_matrix, factor, quadratic_forms
+from torchqnn.control._polynomial import (
+    Polynomial,
+    PolynomialMap,
+    compose,
+    format_polynomial,
+    from_arrays,
+    to_arrays,
+    variables,
+)
+
+if TYPE_CHECKING:
+    from torchqnn._storage import Payload
+    from torchqnn.nn import QuadraticLayer
+
+
+class Trajectory(NamedTuple):
+    """A simulation of T steps, time first.
+
+    Attributes:
+        x: States, (T + 1, ..., n). The first is the initial state.
+        u: Inputs, (T, ..., m).
+        y: Outputs, (T + 1, ..., p).
+    """
+
+    x: Tensor
+    u: Tensor
+    y: Tensor
+
+
+class PolynomialSystem:
+    """The system x⁺ = f(x, u), y = C x, where f is a polynomial of any degree.
+
+    It has n states, m inputs and p outputs, and computes in float64.
+
+    Args:
+        exponents: The powers of (x, u) in each monomial, (terms, n + m).
+        coefficients: The weight of each monomial in each next state, (n, terms).
+        dt: The sampling time, if it is known.
+        state_names: One name for each state.
+        input_names: One name for each input.
+        output_names: One name for each output.
+        output_matrix: C, (p, n). By default the outputs are the states.
+        state_range: (lower, upper) of the states in the training data, for a model that was identified.
+        input_range: (lower, upper) of the inputs in the training data.
+        state_lags: For a state made of past signals, one `(signal, channel, lag)` for each state:
+            `("y", 0, 1)` is y[t - 1, 0] and `("u", 0, 2)` is u[t - 2, 0]. See `state_from`.
+    """
+
+    def __init__(
+        self,
+        exponents: Any,
+        coefficients: Any,
+        *,
+        dt: float | None = None,
+        state_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
+        output_names: Sequence[str] | None = None,
+        output_matrix: Any = None,
+        state_range: Any = None,
+        input_range: Any = None,
+        state_lags: Sequence[tuple[str, int, int]] | None = None,
+    ) -> None:
+        powers, values = as_terms(exponents, coefficients)
+        n, m = len(values), powers.shape[1] - len(values)
+        if m < 1:
+            raise InputError(
+                f"A system needs an input: with {n} states, exponents needs more than {n} columns, "
+                f"but has {powers.shape[1]}."
+            )
+        if dt is not None and not (isinstance(dt, numbers.Real) and 0 < float(dt) < math.inf):
+            raise InputError(f"dt must be a positive number or None, not {dt!r}.")
+        self.exponents, self.coefficients = map(torch.from_numpy, to_arrays(from_arrays(powers, values)))
+        self.num_states, self.num_inputs = n, m
+        self.dt = None if dt is None else float(dt)
+        self.state_names = as_names(state_names, "state_names", n, "x")
+        self.input_names = as_names(input_names, "input_names", m, "u")
+        if output_matrix is None:
+            output_matrix, output_names = (
+                np.eye(n),
+                self.state_names if output_names is None else output_names,
+            )
+        self.num_outputs = len(torch.atleast_2d(as_tensor(output_matrix, "output_matrix")))
+        self.output_matrix = torch.from_numpy(as_array(output_matrix, "output_matrix", (self.num_outputs, n)))
+        self.output_names = as_names(output_names, "output_names", self.num_outputs, "y")
+        self.state_range = _as_range(state_range, "state_range", n)
+        self.input_range = _as_range(input_range, "input_range", m)
+        self.state_lags = None if state_lags is None else self._checked_lags(state_lags)
+
+    def _checked_lags(self, state_lags: Sequence[Any]) -> tuple[tuple[str, int, int], ...]:
+        limits = {"y": (self.num_outputs, 0), "u": (self.num_inputs, 1)}
+        try:
+            lags = tuple((str(signal), int(channel), int(lag)) for signal, channel, lag in state_lags)
+            valid = all(0 <= channel < limits[key][0] and lag >= limits[key][1] for key, channel, lag in lags)
+        except (KeyError, TypeError, ValueError):
+            valid = False
+        if not valid or len(lags) != self.num_states:
+            raise InputError(
+                "state_lags needs one ('y', channel, lag >= 0) or ('u', channel, lag >= 1) for each state."
+            )
+        return lags
+
+    @classmethod
+    def from_sympy(
+        cls, next_state: Any, states: Any, inputs: Any, dt: float | None = None, *, outputs: Any = None
+    ) -> PolynomialSystem:
+        """Build a system from SymPy expressions. Coefficients are rounded to float64.
+
+        Args:
+            next_state: One polynomial for each state.
+            states: The state symbols.
+            inputs: The input symbols.
+            dt: The sampling time.
+            outputs: Linear expressions in the states. By default the outputs are the states.
+        """
+        states, inputs = _conversions.sympy_list(states, "states"), _conversions.sympy_list(inputs, "inputs")
+        expressions = _conversions.sympy_list(next_state, "next_state")
+        if len(expressions) != len(states) or not states:
+            raise InputError(f"next_state has {len(expressions)} expressions for {len(states)} states.")
+        rows = _conversions.sympy_polynomials(expressions, states + inputs)
+        options: dict[str, Any] = {}
+        if outputs is not None:
+            outputs = _conversions.sympy_list(outputs, "outputs")
+            maps = _conversions.sympy_polynomials(outputs, states)
+            if any(sum(key) != 1 for row in maps for key in row.terms):
+                raise InputError("outputs must be linear in the states, with no constant term.")
+            options["output_matrix"] = PolynomialMap(maps).jacobian(np.zeros(len(states)))
+            options["output_names"] = [str(output) for output in outputs]
+        names = {
+            "state_names": [state.name for state in states],
+            "input_names": [each.name for each in inputs],
+        }
+        return cls(*to_arrays(rows), dt=dt, **(options | names))
+
+    @classmethod
+    def from_matrices(
+        cls, A: Any, B: Any, states: Any = None, dt: float | None = None, *, outputs: Any = None
+    ) -> PolynomialSystem:
+        """Build the system x⁺ = A(x) x + B(x) u.
+
+        Args:
+            A: (n, n), numbers or SymPy polynomials in the states.
+            B: (n, m), likewise.
+            states: The state symbols. Constant matrices need none.
+            dt: The sampling time.
+            outputs: Linear expressions in the states. By default the outputs are the states.
+        """
+        import sympy
+
+        a, b = _conversions.sympy_matrix(A, "A"), _conversions.sympy_matrix(B, "B")
+        if states is None:
+            states = [sympy.Dummy(name) for name in as_names(None, "states", a.rows, "x")]
+        states = _conversions.sympy_list(states, "states")
+        if not a.rows == a.cols == b.rows == len(states):
+            raise InputError(
+                f"With {len(states)} states, A must be square and A and B need {len(states)} rows, "
+                f"but their shapes are {a.shape} and {b.shape}."
+            )
+        inputs = [sympy.Dummy(name) for name in as_names(None, "inputs", b.cols, "u")]
+        next_state = a * sympy.Matrix(states) + b * sympy.Matrix(inputs)
+        return cls.from_sympy(next_state, states, inputs, dt, outputs=outputs)
+
+    @classmethod
+    def from_layer(
+        cls, layer: QuadraticLayer, num_inputs: int = 1, dt: float | None = None
+    ) -> PolynomialSystem:
+        """Build a system from a network that maps [u(t), y(t - k + 1), ..., y(t)] to y(t + 1).
+
+        The state is [y(t - k + 1), ..., y(t)], as in the paper. With k = 1 the network maps [u, x] to x⁺.
+
+        Args:
+            layer: The network. The number of lags k follows from its shape.
+            num_inputs: How many of its first features are inputs.
+            dt: The sampling time.
+        """
+        from torchqnn.nn import QuadraticLayer
+
+        if not isinstance(layer, QuadraticLayer):
+            raise InputTypeError(f"layer must be a QuadraticLayer, not {type(layer).__name__}.")
+        n, p = layer.in_features - num_inputs, layer.out_features
+        if num_inputs < 1 or n < p or n % p:
+            raise InputError(
+                f"The layer's {layer.in_features} features are not {num_inputs} inputs followed by "
+                f"whole lags of its {p} outputs. Check num_inputs."
+            )
+        signals = variables(n + num_inputs)
+        newest = compose(_conversions.layer_polynomials(layer), signals[n:] + signals[:n])
+        lags = [("y", channel, lag) for lag in reversed(range(n // p)) for channel in range(p)]
+        return cls(*to_arrays(signals[p:n] + newest), dt=dt, output_matrix=np.eye(n)[-p:], state_lags=lags)
+
+    @classmethod
+    def from_control(cls, system: Any) -> PolynomialSystem:
+        """Convert a discrete-time python-control system, keeping `dt` and the signal names.
+
+        Args:
+            system: A `StateSpace` or `TransferFunction` without feedthrough, or a `NonlinearIOSystem`
+                whose update is a polynomial written with arithmetic that SymPy symbols can pass through.
+        """
+        from torchqnn.control._python_control import read_system
+
+        rows, options = read_system(system)
+        return cls(*to_arrays(rows), **options)
+
+    def to_control(self) -> Any:
+        """Convert to python-control: a `StateSpace` if the system is linear, else a `NonlinearIOSystem`.
+
+        An unknown `dt` becomes python-control's `True`.
+        """
+        from torchqnn.control._python_control import write_system
+
+        return write_system(self)
+
+    @property
+    def degree(self) -> int:
+        """The highest total degree in (x, u)."""
+        return max(self.exponents.sum(1).tolist(), default=0)
+
+    def _rows(self) -> list[Polynomial]:
+        return from_arrays(self.exponents, self.coefficients)
+
+    def _join(self, x: Any, u: Any) -> Tensor:
+        states, inputs = as_points(x, "x", self.num_states), as_points(u, "u", self.num_inputs)
+        try:
+            batch = torch.broadcast_shapes(states.shape[:-1], inputs.shape[:-1])
+        except RuntimeError:
+            raise InputError(
+                f"The leading axes of x {tuple(states.shape)} and u {tuple(inputs.shape)} do not match."
+            ) from None
+        return torch.cat([states.expand(*batch, -1), inputs.to(states.device).expand(*batch, -1)], -1)
+
+    def __call__(self, x: Any, u: Any) -> Tensor:
+        """The next state (..., n) from x (..., n) and u (..., m). It is differentiable in both."""
+        return evaluate(self.exponents, self.coefficients, self._join(x, u))
+
+    def output(self, x: Any) -> Tensor:
+        """The outputs (..., p) of the states x (..., n)."""
+        states = as_points(x, "x", self.num_states)
+        return states @ self.output_matrix.to(states.device).T
+
+    def state_from(self, u: Any, y: Any) -> Tensor:
+        """The present state (n,) of an identified model, from its latest measurements.
+
+        Args:
+            u: Past inputs (T, m). The last row is u(t - 1), the input applied most recently.
+            y: Outputs (T', p). The last row is y(t), the newest measurement.
+        """
+        if self.state_lags is None:
+            raise InputError("This system's state is not made of past signals; it has no state_lags.")
+        entries = []
+        for signal, channel, lag in self.state_lags:
+            data, size, back = (y, self.num_outputs, lag + 1) if signal == "y" else (u, self.num_inputs, lag)
+            record = as_points(data, signal, size).reshape(-1, size)
+            if len(record) < back:
+                needed = max(each + (key == "y") for key, _, each in self.state_lags if key == signal)
+                raise InputError(
+                    f"The state needs the last {needed} rows of {signal}, but got {len(record)}."
+                )
+            entries.append(record[-back, channel])
+        return torch.stack(entries)
+
+    def simulate(
+        self, x_initial: Any, u: Any | Callable[[Tensor], Tensor], *, steps: int | None = None
+    ) -> Trajectory:
+        """Run the system in open or closed loop. A run that diverges holds infinities or NaN.
+
+        Args:
+            x_initial: One initial state (n,) or a batch (..., n).
+            u: Inputs (T, ..., m), or a controller that maps states (..., n) to inputs (..., m).
+            steps: How many steps a controller runs for.
+        """
+        states, inputs = [as_points(x_initial, "x_initial", self.num_states)], []
+        if callable(u) != (steps is not None) or (steps is not None and steps < 1):
+            raise InputError("Pass either a sequence of inputs, or a controller and steps >= 1.")
+        if steps is None:
+            record = as_points(u, "u", self.num_inputs)
+            record = record[None] if record.ndim == 1 else record
+            if len(record) == 0:
+                raise InputError("u holds no time step.")
+        weights = [*u.parameters(), *u.buffers()] if isinstance(u, torch.nn.Module) else []
+        dtype = next((weight.dtype for weight in weights if weight.is_floating_point()), torch.float64)
+        for step in range(len(record) if steps is None else steps):
+            joined = self._join(states[-1], record[step] if steps is None else u(states[-1].to(dtype)))
+            inputs.append(joined[..., self.num_states :])
+            states.append(evaluate(self.exponents, self.coefficients, joined))
+        x = torch.stack(torch.broadcast_tensors(*states))
+        return Trajectory(x, torch.stack(inputs), self.output(x))
+
+    def linearize(self, x: Any, u: Any) -> tuple[Tensor, Tensor]:
+        """The Jacobians ∂f/∂x (..., n, n) and ∂f/∂u (..., n, m) at x (..., n) and u (..., m)."""
+        slopes = [[row.derivative(index) for index in range(row.num_variables)] for row in self._rows()]
+        jacobian = evaluate_matrix(slopes, self._join(x, u))
+        return jacobian[..., : self.num_states], jacobian[..., self.num_states :]
+
+    def _factors(self, x: Any, u: Any) -> Tensor:
+        """[A(x), B(x) + E(x, u)] above a row of zeros."""
+        matrix = evaluate_matrix(factor(self._rows(), self.num_states), self._join(x, u))
+        return torch.nn.functional.pad(matrix, (0, 0, 0, 1))
+
+    def a_bar(self, x: Any) -> Tensor:
+        """Ā(x), (..., n + 1, n + 1), of x̄⁺ = Ā(x) x̄ + B̄(x) u + E(u) u, where x̄ = [x; 1].
+
+        Its last column is f(0, 0) above a one.
+        """
+        a = self._factors(x, np.zeros(self.num_inputs))[..., : self.num_states]
+        offsets = a.new_tensor([*(row.offset for row in self._rows()), 1.0])
+        return torch.cat([a, offsets[:, None].expand(*a.shape[:-1], 1)], -1)
+
+    def b_bar(self, x: Any) -> Tensor:
+        """B̄(x), (..., n + 1, m): the terms that are linear in the input."""
+        return self._factors(x, np.zeros(self.num_inputs))[..., self.num_states :]
+
+    def e_bar(self, u: Any, x: Any = None) -> Tensor:
+        """E(u), (..., n + 1, m): the terms of higher degree in the input.
+
+        Only a system with terms such as x u² needs the state x.
+        """
+        n = self.num_states
+        if x is None:
+            if ((self.exponents[:, n:].sum(1) > 1) & (self.exponents[:, :n].sum(1) > 0)).any():
+                raise InputError("This system has terms such as x*u^2, so E depends on the state: pass x.")
+            x = np.zeros(n)
+        return self._factors(x, u)[..., n:] - self.b_bar(x)
+
+    def k_bar(self, gain: Any, setpoint: Any = None, steady_input: Any = None) -> Tensor:
+        """K̄ = [K, u* - K x*], (m, n + 1), with which u = K (x - x*) + u* reads u = K̄ x̄.
+
+        Args:
+            gain: K, (m, n).
+            setpoint: x*, (n,). Zero by default.
+            steady_input: u*, (m,). Zero by default.
+        """
+        n, m = self.num_states, self.num_inputs
+        k = as_array(gain, "gain", (m, n))
+        x_star = np.zeros(n) if setpoint is None else as_array(setpoint, "setpoint", (n,))
+        u_star = np.zeros(m) if steady_input is None else as_array(steady_input, "steady_input", (m,))
+        return torch.from_numpy(np.column_stack([k, u_star - k @ x_star]))
+
+    def _as_k_bar(self, k_bar: Any) -> Tensor:
+        gain = torch.atleast_2d(k_bar.double() if isinstance(k_bar, Tensor) else as_tensor(k_bar, "k_bar"))
+        shape = (self.num_inputs, self.num_states + 1)
+        if gain.shape[-2:] != shape:
+            raise InputError(
+                f"k_bar must have shape {shape}, not {tuple(gain.shape)}; system.k_bar(K) builds it."
+            )
+        return gain
+
+    def closed_loop_matrix(self, x: Any, k_bar: Any) -> Tensor:
+        """Ā(x) + B̄(x) K̄ + E(K̄ x̄) K̄, (..., n + 1, n + 1), which maps x̄ to x̄⁺.
+
+        Args:
+            x: States, (..., n).
+            k_bar: K̄, (m, n + 1), or (..., m, n + 1) for a gain that depends on the state.
+        """
+        states, gain = as_points(x, "x", self.num_states), self._as_k_bar(k_bar)
+        u = (gain[..., :-1] @ states[..., None])[..., 0] + gain[..., -1]
+        return self.a_bar(states) + self._factors(states, u)[..., self.num_states :] @ gain
+
+    def closed_loop_z_bar(self, k_bar: Any) -> Tensor:
+        """The closed-loop Z̄, (n, n + 1, n + 1), of a quadratic system: x⁺[i] = x̄' Z̄[i] x̄ under u = K̄ x̄."""
+        if self.degree > 2:
+            raise InputError(f"Only a quadratic system has a Z̄, and this one has degree {self.degree}.")
+        gain, identity = self._as_k_bar(k_bar), torch.eye(self.num_states + 1, dtype=torch.float64)
+        lift = torch.cat([identity[:-1], gain, identity[-1:]])
+        return lift.T @ quadratic_forms(self._rows()) @ lift
+
+    def _steady_equations(self) -> list[Polynomial]:
+        signals = variables(self.num_states + self.num_inputs)
+        return [row - state for row, state in zip(self._rows(), signals, strict=False)]
+
+    def _equilibria(self, setpoint: Any, *, is_output: bool) -> _steady.Solutions:
+        """The pairs [x*, u*] at a state or an output. Raises if there is none."""
+        target = as_array(setpoint, "The setpoint", (self.num_outputs if is_output else self.num_states,))
+        equations, known = self._steady_equations(), dict(enumerate(target.tolist()))
+        if is_output:
+            padding = [0.0] * self.num_inputs
+            maps = zip(self.output_matrix.tolist(), target.tolist(), strict=True)
+            equations, known = (
+                [Polynomial.linear(row + padding) - value for row, value in maps] + equations,
+                {},
+            )
+        is_single = str(getattr(setpoint, "dtype", "")).endswith("float32")
+        solutions = _steady.solve(equations, known, 1e-6 if is_single else 1e-9)
+        if len(solutions.points) == 0:
+            kind = "output" if is_output else "state"
+            hint = "" if is_output or self.num_outputs == self.num_states else ", or give the output alone"
+            raise NoSteadyStateError(
+                f"No real input holds the {kind} at {brief(target)}. Choose another setpoint{hint}."
+            )
+        return solutions
+
+    def _listed_equilibria(self, setpoint: Any, *, is_output: bool) -> tuple[Tensor, Tensor]:
+        solutions, n = self._equilibria(setpoint, is_output=is_output), self.num_states
+        if solutions.continuum:
+            example = min(solutions.points, key=lambda point: float(np.linalg.norm(point)))
+            raise SteadyStateContinuumError(
+                f"The steady states at this setpoint form a continuum; one is x = {brief(example[:n])}, "
+                f"u = {brief(example[n:])}. Pass synthesize the one you want, or let it choose."
+            )
+        points = torch.from_numpy(solutions.points)
+        return points[:, :n], points[:, n:]
+
+    def steady_inputs(self, x_star: Any) -> Tensor:
+        """The real inputs (k, m) that hold the state at x_star (n,), in ascending order.
+
+        The list is complete when at most one input is left after the linear equations are solved, so
+        always for one input. Otherwise it comes from Newton's method with 600 seeded starts.
+
+        Raises:
+            NoSteadyStateError: There is no such input.
+            SteadyStateContinuumError: There are infinitely many.
+        """
+        return self._listed_equilibria(x_star, is_output=False)[1]
+
+    def steady_states(self, y_star: Any) -> tuple[Tensor, Tensor]:
+        """The states (k, n) and inputs (k, m) that hold the output at y_star (p,).
+
+        It is as complete as `steady_inputs`, and raises the same errors.
+        """
+        return self._listed_equilibria(y_star, is_output=True)
+
+    def __repr__(self) -> str:
+        return (
+            f"PolynomialSystem(states={self.num_states}, inputs={self.num_inputs}, "
+            f"outputs={self.num_outputs}, degree={self.degree}, dt={self.dt})"
+        )
+
+    def __str__(self) -> str:
+        names = self.state_names + self.input_names
+        rows = zip(self.state_names, self._rows(), strict=True)
+        return "\n".join(f"{name}+ = {format_polynomial(row, names)}" for name, row in rows)
+
+    def _settings(self) -> dict[str, Any]:
+        """The constructor's keyword arguments, as JSON."""
+        ranges = {"state_range": self.state_range, "input_range": self.input_range}
+        return {
+            "dt": self.dt,
+            "state_names": list(self.state_names),
+            "input_names": list(self.input_names),
+            "output_names": list(self.output_names),
+            "output_matrix": self.output_matrix.tolist(),
+            **{
+                key: None if pair is None else [side.tolist() for side in pair]
+                for key, pair in ranges.items()
+            },
+            "state_lags": None if self.state_lags is None else [list(entry) for entry in self.state_lags],
+        }
+
+    def _to_payload(self) -> Payload:
+        from torchqnn._storage import Payload
+
+        return Payload(self._settings(), {"exponents": self.exponents, "coefficients": self.coefficients})
+
+    @classmethod
+    def _from_payload(cls, payload: Payload) -> PolynomialSystem:
+        return cls(payload.tensors["exponents"], payload.tensors["coefficients"], **payload.settings)
+
+
+def _as_range(pair: Any, name: str, size: int) -> tuple[Tensor, Tensor] | None:
+    if pair is None:
+        return None
+    lower, upper = (torch.from_numpy(as_array(side, name, (size,))) for side in as_bounds(pair, name, size))
+    return lower, upper
