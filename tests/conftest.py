@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 import pytest
+import torch
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -15,3 +16,9 @@ def data_dir():
     if not folder or not Path(folder).is_dir():
         pytest.skip("needs the public data sets: set TORCHQNN_DATA to their folder (see CONTRIBUTING.md)")
     return Path(folder).resolve()
+
+
+@pytest.fixture(autouse=True)
+def _same_random_start():
+    """A layer's initial weights must not depend on which tests ran before."""
+    torch.manual_seed(0)

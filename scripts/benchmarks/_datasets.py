@@ -66,16 +66,24 @@ def table(name: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def planted(
-    rows: int, inputs: int, outputs: int = 1, *, neurons: int = 4, noise: float = 0.1, seed: int = 0
+    rows: int,
+    inputs: int,
+    outputs: int = 1,
+    *,
+    neurons: int = 4,
+    noise: float = 0.1,
+    seed: int = 0,
+    draw: int = 0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return Gaussian inputs, and the noisy outputs of a network with a few neurons for each output.
 
-    The network depends on the seed and not on `rows`, so sizes can be compared.
+    The network depends on `seed` alone. Another `draw` gives fresh samples of the same network.
     """
     generator = np.random.default_rng(seed)
     weight = generator.standard_normal((outputs, neurons, inputs))
     weight /= np.linalg.norm(weight, axis=-1, keepdims=True)
     alpha = generator.choice([-1.0, 1.0], (outputs, neurons)) * generator.uniform(1, 2, (outputs, neurons))
+    generator = np.random.default_rng([seed, draw + 1])
     x = generator.standard_normal((rows, inputs))
     hidden = x @ weight.transpose(0, 2, 1)
     y = np.einsum("onj,oj->no", 0.0937 * hidden**2 + 0.5 * hidden + 0.4688, alpha)
