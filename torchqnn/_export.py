@@ -1,0 +1,180 @@
+"""Files that run without this library: TorchScript, torch.export and ONNX."""
+
+import os
+import warnings
+from collections.abc import Callable
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchqnn._arrays import as_real_tensor, require_finite
+from torchqnn._errors import InputError, TorchQNNError
+from torchqnn._modules import evaluating, first_weight, require_module
+from torchqnn._storage import atomic_write
+
+# Torch treats a batch of one as a constant size, so graphs are captured with more.
+_CAPTURED_ROWS = 2
+_CHECKED_ROWS = (1, 2, 5)
+
+Runner = Callable[[Tensor], Any]
+
+
+class _MissingExtraError(TorchQNNError, ImportError):
+    """The packages of an optional feature are not installed."""
+
+
+def export(
+    module: nn.Module, path: str | os.PathLike[str], example_input: Any, format: str = "torchscript"
+) -> None:
+    """Write a module, in evaluation mode, to a file that runs without torchqnn at any batch size.
+
+    The file is loaded again and compared with the module at several batch sizes before it replaces `path`.
+
+    Args:
+        module: A layer, a hybrid, or any other module that maps one tensor to one tensor.
+        path: The file.
+        example_input: A batch (N, ...) of typical inputs. The file takes the dtype of a tensor. An array or
+            DataFrame is given the module's dtype.
+        format: `"torchscript"` (for `torch.jit.load`), `"export"` (for `torch.export.load`) or `"onnx"`,
+            which needs the `onnx` extra.
+
+    Raises:
+        InputError: The module holds a `ConvexLayer`, or cannot be captured faithfully in this format.
+    """
+    if format not in _WRITERS:
+        raise InputError(f"Unknown format {format!r}. Choose from {', '.join(map(repr, _WRITERS))}.")
+    # A training wrapper names the part of itself that predicts.
+    module = getattr(require_module(module, "module"), "_exported_module", module)
+    _refuse_convex_layers(module)
+    if format == "onnx":
+        _require_onnx()
+    example = _as_example(example_input, module)
+    with evaluating(module), torch.no_grad(), atomic_write(path) as temporary, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"`torch\.jit\.\w+` is deprecated")
+        batches = [_resized(example, rows) for rows in _CHECKED_ROWS]
+        checks = [(batch, _eager_output(module, batch)) for batch in batches]
+        for write in _WRITERS[format]:
+            # Torch's exporters raise errors of many unrelated types.
+            try:
+                _compare(write(module, _resized(example, _CAPTURED_ROWS), temporary), checks)
+                return
+            except OSError:
+                raise
+            except Exception as error:
+                failure = error
+        reason = str(failure).strip().partition("\n")[0]
+        raise InputError(
+            f"This {type(module).__name__} cannot be exported as {format!r}: {reason} "
+            "Try another format, and remove randomness and branches on the data from its forward pass."
+        ) from failure
+
+
+def _refuse_convex_layers(module: nn.Module) -> None:
+    for name, part in module.named_modules():
+        if any(cls.__name__ == "ConvexLayer" for cls in type(part).__mro__):
+            raise InputError(
+                f"Cannot export the ConvexLayer{f' at {name!r}' if name else ''}: it runs an iterative "
+                "solver, which no exported format holds. Solve once, and export "
+                "QuadraticLayer.from_z_bar(z_bar, bias=...) in its place."
+            )
+
+
+def _require_onnx() -> None:
+    if missing := [name for name in ("onnx", "onnxruntime", "onnxscript") if find_spec(name) is None]:
+        raise _MissingExtraError(
+            f"ONNX export needs {', '.join(missing)}. Install the onnx extra: pip install '.[onnx]' in a clone."
+        )
+
+
+def _as_example(data: Any, module: nn.Module) -> Tensor:
+    example = as_real_tensor(data, "example_input").detach()
+    if example.ndim < 2 or len(example) == 0:
+        raise InputError(
+            f"example_input has shape {tuple(example.shape)}. Pass a batch (N, ...) with at least one row."
+        )
+    require_finite(example, "example_input")
+    weight = first_weight(module)
+    return example if isinstance(data, Tensor) or weight is None else example.to(weight)
+
+
+def _resized(example: Tensor, rows: int) -> Tensor:
+    return example[torch.arange(rows) % len(example)].contiguous()
+
+
+def _eager_output(module: nn.Module, batch: Tensor) -> Tensor:
+    try:
+        output = module(batch.clone())
+    except RuntimeError as error:
+        raise InputError(
+            f"The module fails on a {batch.dtype} batch of shape {tuple(batch.shape)}: {error}. "
+            "Pass an example_input of the shape and dtype that it takes."
+        ) from error
+    if not isinstance(output, Tensor):
+        raise InputError(
+            f"The module returns a {type(output).__name__}. Wrap it so that it returns one tensor."
+        )
+    require_finite(output, "The module's output")
+    return output
+
+
+def _compare(run: Runner, checks: list[tuple[Tensor, Tensor]]) -> None:
+    for batch, expected in checks:
+        actual = torch.as_tensor(run(batch.clone())).to(expected)
+        if actual.shape != expected.shape or not torch.allclose(actual, expected, 0, _tolerance(expected)):
+            raise ValueError(f"the file's outputs differ from the module's for a batch of {len(batch)}.")
+
+
+def _tolerance(expected: Tensor) -> float:
+    # Runtimes reorder sums, in float32 even under a float64 head. A wrong graph is off by far more.
+    if not expected.is_floating_point():
+        return 0.0
+    return max(torch.finfo(expected.dtype).eps ** 0.5, 1e-3) * float(expected.abs().max()) + 1e-6
+
+
+def _write_scripted(module: nn.Module, example: Tensor, path: Path) -> Runner:
+    torch.jit.save(torch.jit.script(module), path)
+    return torch.jit.load(path)
+
+
+def _write_traced(module: nn.Module, example: Tensor, path: Path) -> Runner:
+    torch.jit.save(torch.jit.trace(module, example, check_trace=False), path)
+    return torch.jit.load(path)
+
+
+def _capture(module: nn.Module, example: Tensor) -> torch.export.ExportedProgram:
+    return torch.export.export(module, (example,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},))
+
+
+def _write_program(module: nn.Module, example: Tensor, path: Path) -> Runner:
+    # Through an open file, because torch objects to any path that does not end in .pt2.
+    with path.open("w+b") as file:
+        torch.export.save(_capture(module, example), file)
+        file.seek(0)
+        return torch.export.load(file).module()
+
+
+def _write_onnx(module: nn.Module, example: Tensor, path: Path) -> Runner:
+    import onnxruntime
+
+    program = torch.onnx.export(
+        _capture(module, example),
+        input_names=["input"],
+        output_names=["output"],
+        dynamic_shapes=({0: "batch"},),
+        verbose=False,
+    )
+    assert program is not None
+    path.write_bytes(program.model_proto.SerializeToString())
+    session = onnxruntime.InferenceSession(path.read_bytes(), providers=["CPUExecutionProvider"])
+    return lambda batch: session.run(None, {"input": batch.cpu().numpy()})[0]
+
+
+# Scripting keeps branches, so it goes first. Tracing takes the Python that scripting cannot compile.
+_WRITERS = {
+    "torchscript": (_write_scripted, _write_traced),
+    "export": (_write_program,),
+    "onnx": (_write_onnx,),
+}
