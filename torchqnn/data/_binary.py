@@ -1,0 +1,139 @@
+"""Workbooks and files of arrays."""
+
+from __future__ import annotations
+
+import datetime
+import io
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchqnn._errors import FileFormatError, InputError
+from torchqnn.data._cells import is_number, tidy
+from torchqnn.data._layout import HEAD_ROWS, Row, require_width
+
+
+@contextmanager
+def _reading(kind: str) -> Iterator[None]:
+    """The parsers raise all manner of errors for a damaged file; the user needs one."""
+    try:
+        yield
+    except (InputError, ImportError, MemoryError):
+        raise
+    except Exception as error:
+        raise FileFormatError(f"it cannot be read as {kind} ({error}). Save or download it again") from error
+
+
+def workbook_rows(content: bytes, sheet: str | int | None) -> tuple[list[Row], list[str]]:
+    """The rows of the chosen sheet, or else of the first sheet that has rows of numbers, and a note of which."""
+    with _reading("an Excel workbook"), pd.ExcelFile(io.BytesIO(content), engine="openpyxl") as book:
+        names = [str(name) for name in book.sheet_names]
+        if sheet is not None:
+            return _sheet_rows(book, _find_sheet(names, sheet)), []
+        if len(names) == 1:
+            return _sheet_rows(book, names[0]), []
+        name = next((name for name in names if _has_data(_sheet_rows(book, name, HEAD_ROWS))), names[0])
+        return _sheet_rows(book, name), [f"Read sheet {name!r} of {names}. Choose another with --sheet."]
+
+
+def _find_sheet(names: list[str], sheet: str | int) -> str:
+    for name in names:
+        if isinstance(sheet, str) and name.strip().casefold() == sheet.strip().casefold():
+            return name
+    if str(sheet).isdecimal() and 1 <= int(sheet) <= len(names):
+        return names[int(sheet) - 1]
+    raise InputError(f"it has no sheet {sheet!r}. Its sheets are {names}")
+
+
+def _has_data(rows: list[Row]) -> bool:
+    return sum(sum(map(bool, row.cells)) > 1 and any(map(is_number, row.cells)) for row in rows) > 2
+
+
+def _sheet_rows(book: pd.ExcelFile, name: str, limit: int | None = None) -> list[Row]:
+    grid = book.parse(name, header=None, dtype=object, na_filter=False, nrows=limit)
+    rows = (Row(i + 1, [_cell_text(value) for value in values]) for i, values in enumerate(grid.to_numpy()))
+    return [row for row in rows if any(row.cells)]
+
+
+def _cell_text(value: object) -> str:
+    if isinstance(value, bool):
+        return str(value).upper()
+    if isinstance(value, float):
+        # A stored 1.234 is a fraction for certain, and a fourth decimal keeps it from looking like 1,234.
+        text = repr(float(value))
+        return text + "0" if text[-4:-3] == "." else text
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(sep=" ").removesuffix(" 00:00:00")
+    return tidy(str(value))
+
+
+def read_matlab(content: bytes) -> pd.DataFrame:
+    """The variables of a MATLAB file as columns."""
+    from scipy.io import loadmat
+
+    if content.startswith(b"MATLAB 7.3"):
+        raise FileFormatError("it is a version 7.3 MATLAB file. Save it again with save(name, '-v7')")
+    with _reading("a MATLAB file"):
+        variables = loadmat(io.BytesIO(content), simplify_cells=True)
+    return _table_of(dict(_flatten({name: value for name, value in variables.items() if name[:2] != "__"})))
+
+
+def read_numpy(content: bytes) -> pd.DataFrame:
+    """The arrays of a .npz file, or the array of a .npy file, as columns. Pickled objects are never loaded."""
+    with _reading("NumPy arrays of numbers or text"):
+        loaded = np.load(io.BytesIO(content), allow_pickle=False)
+        arrays = {"": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
+    table = _table_of(dict(_flatten(arrays)))
+    table.attrs["header"] = not isinstance(loaded, np.ndarray) or loaded.dtype.names is not None
+    return table
+
+
+def _flatten(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
+    for name, value in variables.items():
+        if isinstance(value, np.ndarray) and value.dtype.names:
+            value = {field: value[field] for field in value.dtype.names}
+        if isinstance(value, Mapping):
+            yield from _flatten(value, f"{prefix}{name}." if name else prefix)
+            continue
+        array = np.asarray(value, dtype=object if isinstance(value, list) else None).squeeze()
+        if array.dtype == object and all(isinstance(item, str) for item in array.flat):
+            array = array.astype(str)
+        yield prefix + name, array
+
+
+def _table_of(variables: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """A vector is one column and a matrix X the columns X[1], X[2], ...; shorter ones end in missing values."""
+    arrays = {
+        name: array
+        for name, array in variables.items()
+        if array.ndim in (1, 2) and array.size and array.dtype.kind in "biufUS"
+    }
+    if not arrays:
+        raise InputError(f"it holds no vector or matrix of real numbers, only {list(variables)}")
+    notes = []
+    if others := [name for name in variables if name not in arrays]:
+        notes.append(f"Not vectors or matrices of real numbers, so not columns: {', '.join(others)}.")
+    vector_lengths = Counter(len(array) for array in arrays.values() if array.ndim == 1)
+    for name, array in arrays.items():
+        if array.ndim == 2 and array.shape[0] not in vector_lengths and array.shape[1] > array.shape[0]:
+            arrays[name] = array.T
+            notes.append(
+                f"{name or 'The array'} is {array.shape[0]} x {array.shape[1]}: each row became a column."
+            )
+    require_width(sum(array.size // len(array) for array in arrays.values()))
+
+    columns = {}
+    for name, array in arrays.items():
+        values = np.char.strip(array.astype(str)) if array.dtype.kind in "US" else array.astype(np.float64)
+        for i, column in enumerate(values.reshape(len(values), -1).T, start=1):
+            label = f"column {i}" if not name else name if array.ndim == 1 else f"{name}[{i}]"
+            columns[label] = pd.Series(column, index=pd.RangeIndex(1, len(column) + 1, name="row"))
+    table = pd.DataFrame(columns)
+    table.attrs.update(notes=notes, header=True)
+    if any(len(column) < len(table) for column in columns.values()):
+        table.attrs["lengths"] = {name: len(column) for name, column in columns.items()}
+    return table

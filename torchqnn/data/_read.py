@@ -1,0 +1,140 @@
+"""The one reader behind every command."""
+
+from __future__ import annotations
+
+import io
+import os
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from torchqnn._errors import FileFormatError, InputError
+from torchqnn.data import _binary, _text
+from torchqnn.data._cells import shown_decimal_mark, typed_table
+from torchqnn.data._layout import HEAD_ROWS, Layout, find_layout, named_positions
+
+_UNREAD_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook. Save it as .xlsx or CSV",
+    b"\x1f\x8b": "compressed. Unpack it first",
+    b"PAR1": "a Parquet file. Save it as CSV",
+    b"%PDF": "a PDF document. Save the table as .xlsx or CSV",
+    b"PK\x03\x04": "an archive, but not a whole .xlsx or .npz file. Unpack it, or save it as .xlsx or CSV",
+}
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: bool | None = None,
+    skip_rows: int = 0,
+    sheet: str | int | None = None,
+) -> pd.DataFrame:
+    """Read a table from a CSV, TSV, whitespace-separated, xlsx, MATLAB or NumPy file.
+
+    The format is told from the content. Every option is found from the file unless it is given.
+
+    Args:
+        path: The file.
+        separator: One character, `"tab"`, or `"space"` for any run of spaces and tabs.
+        decimal: The decimal mark, `"."` or `","`.
+        encoding: The encoding of a text file, such as `"cp1250"`.
+        header: Whether the table starts with a row of names.
+        skip_rows: How many rows at the top to ignore.
+        sheet: The name of a workbook's sheet, or its number counted from 1.
+
+    Returns:
+        The table, indexed by the row numbers of the file. Columns of numbers are float64, with NaN in missing
+        cells. A column of numbers with stray words keeps both, and is refused when it is used. Columns without
+        a name are called `"column 1"`, `"column 2"`, and so on. `table.attrs["notes"]` lists, as sentences, what
+        was skipped or guessed, and `table.attrs["header"]` says whether the file named its columns.
+
+    Raises:
+        InputError: If the file is empty, damaged, ambiguous or wider than 2,000 columns.
+        OSError: If it cannot be opened.
+    """
+    if decimal not in (None, ".", ","):
+        raise InputError(f"decimal must be '.' or ',', not {decimal!r}")
+    if skip_rows < 0:
+        raise InputError(f"the number of rows to skip must be 0 or more, not {skip_rows}")
+    path = Path(path)
+    content = path.read_bytes()
+    try:
+        if content.startswith(b"PK") and b"xl/workbook.xml" in content:
+            rows, notes = _binary.workbook_rows(content, sheet)
+            layout = find_layout([row for row in rows if row.number > skip_rows], header=header)
+            return _annotated(_typed(layout, decimal, point_is_usual=True), layout, notes)
+        if content.startswith(b"\x93NUMPY") or (content.startswith(b"PK") and b".npy" in content[:1024]):
+            return _binary.read_numpy(content).iloc[skip_rows:]
+        if content.startswith((b"MATLAB 5.0", b"MATLAB 7.3")) or (
+            path.suffix.lower() == ".mat" and b"\0" in content[:20]
+        ):
+            return _binary.read_matlab(content).iloc[skip_rows:]
+        for signature, description in _UNREAD_FORMATS.items():
+            if content.startswith(signature):
+                raise FileFormatError(f"it is {description}")
+        text, notes = _text.decode(content, encoding)
+        separator = _text.choose_separator(text, separator, skip_rows)
+        return _read_text(text, separator, decimal, header, skip_rows, notes)
+    except InputError as error:
+        raise type(error)(f"{path}: {error}.") from error.__cause__
+
+
+def _read_text(
+    text: str, separator: str, decimal: str | None, header: bool | None, skip_rows: int, notes: list[str]
+) -> pd.DataFrame:
+    ragged = separator != _text.WHITESPACE
+    remaining = _text.split_rows(text, separator, skip_rows=skip_rows)
+    rows = list(islice(remaining, HEAD_ROWS))
+    if len(rows) == HEAD_ROWS and decimal != ",":
+        layout = find_layout(rows, header=header, ragged=ragged)
+        if (table := _plain_numbers(text, separator, layout, last_row=rows[-1].number)) is not None:
+            return _annotated(table, layout, notes)
+    layout = find_layout([*rows, *remaining], header=header, ragged=ragged)
+    # Semicolons are what spreadsheets write where the comma is the decimal mark and the point groups thousands.
+    return _annotated(_typed(layout, decimal, point_is_usual=separator != ";"), layout, notes)
+
+
+def _plain_numbers(text: str, separator: str, head: Layout, *, last_row: int) -> pd.DataFrame | None:
+    """Read a long table of plain numbers without making a string of each cell. None if it is anything else."""
+    first = head.body[0]
+    if separator == ";" and shown_decimal_mark([cell for row in head.body for cell in row.cells]) != ".":
+        return None
+    if head.body[-1].number != last_row or any("\n" in cell for cell in (head.header or first).cells):
+        return None
+    try:
+        table = pd.read_csv(
+            io.BytesIO(text.rstrip().encode()),
+            sep=r"\s+" if separator == _text.WHITESPACE else separator,
+            header=None,
+            skiprows=first.number - 1,
+            skip_blank_lines=False,
+            dtype=np.float64,
+            float_precision="round_trip",
+        )
+    except ValueError:
+        return None
+    positions = named_positions(head)
+    filled = table.notna().to_numpy()
+    if list(np.flatnonzero(filled.all(axis=0))) != list(positions.values()):
+        return None
+    if filled.sum() != len(table) * len(positions) or any(cell.isalpha() for cell in first.cells):
+        return None
+    rows = pd.Index(np.arange(len(table)) + first.number, name="row")
+    return table[list(positions.values())].set_axis(list(positions), axis=1).set_axis(rows)
+
+
+def _typed(layout: Layout, decimal: str | None, *, point_is_usual: bool) -> pd.DataFrame:
+    positions = named_positions(layout)
+    columns = [[row.at(position) for row in layout.body] for position in positions.values()]
+    rows = [row.number for row in layout.body]
+    return typed_table(list(positions), columns, rows, decimal=decimal, point_is_usual=point_is_usual)
+
+
+def _annotated(table: pd.DataFrame, layout: Layout, notes: list[str]) -> pd.DataFrame:
+    table.attrs.update(notes=notes + layout.notes, header=layout.header is not None)
+    return table

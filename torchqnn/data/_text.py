@@ -1,0 +1,134 @@
+"""Text files: their encoding, their separator, and their cells."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+
+from torchqnn._errors import FileFormatError, InputError
+from torchqnn.data._cells import is_number, tidy
+from torchqnn.data._layout import HEAD_ROWS, Row
+
+WHITESPACE = " "
+_SEPARATORS = ("\t", ";", "|", ",", WHITESPACE)  # a tie goes to the one least likely inside a cell
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "comma": ",", "semicolon": ";"}
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 949, 950)] + ["gb18030"]
+_SPACED_CELL = re.compile(r'"([^"]*)"|((?:^[#%] +)?[^ \t]+)')
+
+
+def decode(content: bytes, encoding: str | None) -> tuple[str, list[str]]:
+    """The text of a file with plain line ends, and a note if its encoding had to be guessed."""
+    notes = []
+    encoding = encoding or _marked_encoding(content)
+    if encoding is None:
+        if re.search(rb"[\x00-\x08]", content[:4096]):
+            raise FileFormatError("it is not a table. Use CSV, TSV, .dat, .xlsx, .mat, .npz or .npy")
+        try:
+            content.decode(encoding := "utf-8")
+        except UnicodeDecodeError:
+            encoding = _guess_code_page(content)
+            notes.append(
+                f"The text is not UTF-8 and was read as {encoding}. If names look wrong, give --encoding."
+            )
+    try:
+        text = content.decode(encoding)
+    except LookupError:
+        raise InputError(f"{encoding!r} is not an encoding. Try utf-8, utf-16 or cp1252") from None
+    except UnicodeError as error:
+        raise FileFormatError(f"it is not {encoding} text ({error}). Give the right --encoding") from None
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n"), notes
+
+
+def _marked_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows as a zero beside every digit.
+    even, odd = content[0:2000:2], content[1:2000:2]
+    for zeros, others, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if zeros.count(0) > 0.6 * len(zeros) and others.count(0) < 0.05 * len(others):
+            return encoding
+    return None
+
+
+def _guess_code_page(content: bytes) -> str:
+    # Western text has its accents one or two at a time, too few for statistics. Other scripts come in runs.
+    if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", content):
+        from charset_normalizer import from_bytes
+
+        words = b" ".join(dict.fromkeys(re.findall(rb"[^\s,;\"]*[\x80-\xff][^\s,;\"]*", content[:1_000_000])))
+        best = from_bytes(words, cp_isolation=_CODE_PAGES).best()
+        if best is not None:
+            return best.encoding
+    return "cp1252"
+
+
+def choose_separator(text: str, separator: str | None, skip_rows: int) -> str:
+    """The separator that was given or declared, or else the one that makes the most regular table of numbers."""
+    if separator is not None:
+        separator = _SEPARATOR_NAMES.get(separator.lower(), separator)
+        if len(separator) != 1 or separator in '"\n\r':
+            raise InputError(f"the separator must be one character, 'tab' or 'space', not {separator!r}")
+        return separator
+    if declared := re.match(r'"?sep=([^"\n])"?\n', text):
+        return declared[1]
+    head = "".join(islice(io.StringIO(text[:2_000_000]), skip_rows, skip_rows + HEAD_ROWS))
+    # When nothing splits the rows there is one column, and its commas, if any, are not separators.
+    scores = {candidate: _regularity(head, candidate) for candidate in _SEPARATORS}
+    return max(scores, key=scores.__getitem__)
+
+
+def _regularity(head: str, separator: str) -> float:
+    try:
+        rows = list(split_rows(head, separator, strict=False))
+    except FileFormatError:
+        return 0.0
+    widths = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
+    if 3 * widths.total() <= len(rows) or not rows:
+        return 0.0
+    width, count = widths.most_common(1)[0]
+    last = [row for row in rows if len(row.cells) == width][-20:]
+    cells = [cell for row in last for cell in row.cells[:50] if cell]
+    # Spaces also split dates and sentences into numbers, so a real separator left inside a cell counts against.
+    unsplit = sum(not is_number(cell) and bool(re.search(r"[,;|\t]", cell)) for cell in cells)
+    numbers = sum(map(is_number, cells))
+    return count / len(rows) * (1 + (numbers - 0.9 * unsplit) / max(len(cells), 1))
+
+
+def split_rows(text: str, separator: str, *, skip_rows: int = 0, strict: bool = True) -> Iterator[Row]:
+    """The rows that are not blank, numbered as a spreadsheet would number them."""
+    lines = io.StringIO(text)
+    for _ in islice(lines, skip_rows):
+        pass
+    records: Iterator[list[str]]
+    if separator == WHITESPACE:
+        records = ([quoted or bare for quoted, bare in _SPACED_CELL.findall(line.strip())] for line in lines)
+    else:
+        records = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    number = skip_rows
+    try:
+        for number, record in enumerate(records, start=skip_rows + 1):
+            if strict and record and record[-1].count("\n") > 1 and record[-1].endswith("\n"):
+                if text.count('"') % 2:
+                    raise FileFormatError(
+                        f"row {number} opens a quote that is never closed. Close or remove it"
+                    )
+            cells = [tidy(cell) for cell in record]
+            if any(cells) and not cells[0].startswith(("```", "sep=")):
+                yield Row(number, cells)
+    except csv.Error as error:
+        raise FileFormatError(
+            f"row {number + 1} cannot be read ({error}). Look for an unclosed quote"
+        ) from None
