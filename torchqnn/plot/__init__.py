@@ -1,3 +1,12 @@
 """Plots. Each is a function that draws on the `ax` it is given, or on a new figure, and returns the axes."""
 
-__all__: list[str] = []
+from torchqnn.plot._neurons import neurons
+from torchqnn.plot._scores import certified_accuracy, confusion, path, predictions
+
+__all__ = [
+    "certified_accuracy",
+    "confusion",
+    "neurons",
+    "path",
+    "predictions",
+]

@@ -1,0 +1,108 @@
+"""Exact extremes over a ball of inputs: of each output, and of its slope."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchqnn._arrays import as_tensor, require_finite
+from torchqnn._errors import InputError
+from torchqnn._sphere import maximize_on_sphere
+from torchqnn.robustness._network import Quadratics, quadratics_of
+
+
+class LipschitzConstant(NamedTuple):
+    """The exact constants over some balls.
+
+    Attributes:
+        value: (N, out), the largest norm of each output's gradient in each ball.
+        point: (N, out, n), where the gradient has that norm.
+    """
+
+    value: Tensor
+    point: Tensor
+
+
+class OutputRange(NamedTuple):
+    """The exact ranges over some balls.
+
+    Attributes:
+        lower: (N, out), the least value of each output in each ball.
+        upper: (N, out), the greatest.
+        lower_point: (N, out, n), an input that gives `lower`.
+        upper_point: (N, out, n), an input that gives `upper`.
+    """
+
+    lower: Tensor
+    upper: Tensor
+    lower_point: Tensor
+    upper_point: Tensor
+
+
+def lipschitz_constant(layer: nn.Module, x: Any, radius: Any) -> LipschitzConstant:
+    """Find each output's exact l2 Lipschitz constant over the ball around each input.
+
+    The constant is the largest |2Qx + l| in the ball. Its square is a convex quadratic, so it is largest on
+    the sphere.
+
+    Args:
+        layer: A `QuadraticLayer`, a `NeuronLayer`, or an estimator's `to_module()`.
+        x: The centres (N, n), or one centre (n,), which counts as N = 1.
+        radius: The l2 radius: one number, or one for each centre (N,).
+    """
+    network = quadratics_of(layer)
+    centres = network.points(x, "x")
+    radii = _radii(radius, centres)
+    values, points = [], []
+    for curvature, slope, basis in _around(network, centres):
+        stretch = curvature * radii
+        steepest = maximize_on_sphere(stretch.square(), stretch * slope)
+        values.append(2 * (steepest.value + slope.square().sum(1)).sqrt())
+        points.append(centres + radii * steepest.point @ basis.T)
+    return LipschitzConstant(torch.stack(values, 1), torch.stack(points, 1))
+
+
+def output_range(layer: nn.Module, x: Any, radius: Any) -> OutputRange:
+    """Find the exact range of each output over the ball around each input.
+
+    Args:
+        layer: A `QuadraticLayer`, a `NeuronLayer`, or an estimator's `to_module()`.
+        x: The centres (N, n), or one centre (n,), which counts as N = 1.
+        radius: The l2 radius: one number, or one for each centre (N,).
+    """
+    network = quadratics_of(layer)
+    centres = network.points(x, "x")
+    radii = _radii(radius, centres)
+    signs = centres.new_tensor([-1.0, 1.0])[:, None, None]
+    changes, points = [], []
+    for curvature, slope, basis in _around(network, centres):
+        # A ball is the shadow of a sphere with one more coordinate, on which the output does not depend.
+        extreme = maximize_on_sphere(
+            signs * nn.functional.pad(curvature * radii.square(), (0, 1)),
+            signs * nn.functional.pad(slope * radii, (0, 1)),
+        )
+        changes.append(extreme.value)
+        points.append(centres + radii * extreme.point[..., :-1] @ basis.T)
+    (fall, rise), (lower_point, upper_point) = torch.stack(changes, 2), torch.stack(points, 2)
+    outputs = network.values(centres)
+    return OutputRange(outputs - fall, outputs + rise, lower_point, upper_point)
+
+
+def _around(network: Quadratics, centres: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Yield each output as y(centre + basis w) = y(centre) + 2 slope.w + sum(curvature w²)."""
+    for quadratic, linear in zip(network.quadratic, network.linear, strict=True):
+        curvature, basis = torch.linalg.eigh(quadratic)
+        yield curvature, (centres @ quadratic + linear / 2) @ basis, basis
+
+
+def _radii(radius: Any, centres: Tensor) -> Tensor:
+    radii = as_tensor(radius, "radius").to(centres.device)
+    if radii.shape not in ((), (1,), (len(centres),)):
+        raise InputError(
+            f"radius has shape {tuple(radii.shape)}. Pass one number, or one for each of {len(centres)} inputs."
+        )
+    require_finite(radii, "radius")
+    if (radii < 0).any():
+        raise InputError(f"radius must be 0 or more, not {radii.min().item()}.")
+    return radii.reshape(-1, 1).expand(len(centres), 1)
