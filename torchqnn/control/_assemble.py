@@ -1,0 +1,115 @@
+"""From a candidate to a certificate that `verify` accepts."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from torchqnn.control._certificate import Certificate
+from torchqnn.control._claims import BrokenClaim, Claims
+from torchqnn.control._controller import Controller, controller_for
+from torchqnn.control._errors import ExtrapolationWarning, NoCertificateError
+from torchqnn.control._polynomial import Polynomial
+from torchqnn.control._request import Request
+from torchqnn.control._sos import ball_condition
+from torchqnn.control._verify import identity_residual
+
+
+@dataclass(frozen=True)
+class Design:
+    """A controller and its proof.
+
+    Attributes:
+        controller: The feedback law, x -> u.
+        certificate: The proof, which has passed `verify`.
+        condition_bound: For a global synthesis, the bound on P's condition number that follows from the
+            least η with P <= η I. Otherwise None.
+    """
+
+    controller: Controller
+    certificate: Certificate
+    condition_bound: float | None = None
+
+    def __str__(self) -> str:
+        return f"{self.controller}\n{self.certificate}"
+
+
+def assemble(
+    request: Request,
+    law: Sequence[Polynomial],
+    P: np.ndarray,
+    level: float,
+    epsilon: float,
+    scaling: np.ndarray,
+    known: tuple[np.ndarray, np.ndarray] | None = None,
+) -> Certificate | None:
+    """The verified certificate for u = law(e), or None if the proof fails.
+
+    `scaling` maps the unit ball onto the region, and `known` is a proof of the decrease in those coordinates.
+    """
+    controller = controller_for(request.system, law, request.setpoint)
+    keys = list(map(tuple, controller.exponents.tolist()))
+    lower, upper = map(torch.tensor, request.bounds)
+    draft = Certificate(
+        system=request.system,
+        controller=controller,
+        P=torch.tensor((P + P.T) / 2),
+        setpoint=torch.tensor(request.setpoint),
+        level=float(level),
+        epsilon=float(epsilon),
+        final_level=0.0,
+        input_bounds=(lower, upper) if np.isfinite(request.bounds).any() else None,
+        model_error=None if request.model_error is None else torch.tensor(request.model_error),
+        scaling=torch.tensor(scaling),
+        multipliers={},
+        fractions={
+            (index, term): row.terms[key]
+            for index, row in enumerate(law)
+            for term, key in enumerate(keys)
+            if key in row.terms and row.terms[key] != float(row.terms[key])
+        },
+    )
+    try:
+        claims = Claims(draft)
+    except BrokenClaim:
+        return None
+
+    region, multipliers = claims.region(), {}
+    for condition in claims.conditions():
+        if condition.name == "decrease" and known is not None:
+            matrices = known
+        else:
+            ball = ball_condition(
+                len(P), condition.lowest, max(1, math.ceil(condition.polynomial.degree / 2))
+            )
+            matrices = ball.prove(ball.coefficients(condition.polynomial), request.solver)[1:]
+        gram, multiplier = (torch.tensor((matrix + matrix.T) / 2) for matrix in matrices)
+        # The solver saw a rounded polynomial; moving the exact residual into the Gram matrix closes the identity.
+        residual = identity_residual(condition, region, gram, multiplier)
+        if residual is None:
+            return None
+        multipliers[condition.name] = (gram + torch.tensor(residual.astype(float)), multiplier)
+
+    least = claims.least_final_level()
+    final_level = math.nextafter(float(least), math.inf) if least else 0.0
+    if final_level > level and request.model_error is not None:
+        raise NoCertificateError(
+            f"No region was found that the state stays in despite this model_error. The best design found "
+            f"tolerates {100 * math.sqrt(level / final_level):.3g}% of it. Lower model_error, or widen the "
+            "input bounds or the region."
+        )
+    certificate = dataclasses.replace(draft, multipliers=multipliers, final_level=final_level)
+    return certificate if certificate.verify() else None
+
+
+def finish(certificate: Certificate, condition_bound: float | None = None) -> Design:
+    certificate.controller.certified = True
+    if caveat := certificate._extrapolation():
+        warnings.warn(caveat, ExtrapolationWarning, stacklevel=3)
+    return Design(certificate.controller, certificate, condition_bound)

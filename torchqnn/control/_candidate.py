@@ -1,0 +1,106 @@
+"""Unproved designs, in coordinates where the region is the unit ball."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from torchqnn.control._claims import closed_loop_degree
+from torchqnn.control._polynomial import (
+    Polynomial,
+    PolynomialMap,
+    coefficient_matrix,
+    compose,
+    monomial_values,
+    monomials,
+)
+from torchqnn.control._request import Request
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """The region {shape @ z : |z| <= 1} and the law v(e), under which sqrt(V) should shrink by `rate`."""
+
+    shape: np.ndarray
+    law: list[Polynomial]
+    rate: float
+
+    @property
+    def log_size(self) -> float:
+        """The logarithm of the geometric mean semi-axis."""
+        return float(np.linalg.slogdet(self.shape)[1]) / len(self.shape)
+
+    @cached_property
+    def law_map(self) -> PolynomialMap:
+        return PolynomialMap(self.law)
+
+    def scaled(self, factor: float) -> Candidate:
+        return replace(self, shape=self.shape * factor)
+
+
+def law_in_states(
+    coefficients: np.ndarray, basis: list[tuple[int, ...]], shape: np.ndarray
+) -> list[Polynomial]:
+    """The law in e whose coefficients (m, terms) in z = inv(shape) e are given."""
+    rows = [Polynomial(len(shape), dict(zip(basis, row, strict=True))) for row in coefficients.tolist()]
+    return compose(rows, [Polynomial.linear(row) for row in np.linalg.inv(shape).tolist()])
+
+
+class Workspace:
+    """Fixed points of the unit ball, at which closed loops are interpolated and tested."""
+
+    def __init__(self, request: Request, law_degree: int) -> None:
+        self.request, self.law_degree = request, law_degree
+        n = request.system.num_states
+        self.degree = max(closed_loop_degree(request.exact_rows, law_degree), 1)
+        self.basis, self.law_basis = monomials(n, 1, self.degree), monomials(n, 1, law_degree)
+        generator = np.random.default_rng(0)
+        count = 4 * max(len(self.basis), len(self.law_basis))
+        directions = generator.normal(size=(max(count, 500), n))
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        self.nodes = directions[:count] * generator.uniform(0.3, 1.0, (count, 1))
+        self.probes = np.vstack([directions, -directions, directions[:250] * 0.7, directions[:250] * -0.4])
+        # Values at the nodes to coefficients. A polynomial of this degree is recovered without loss.
+        self.fit = np.linalg.pinv(monomial_values(self.basis, self.nodes))
+        self.fit_law = np.linalg.pinv(monomial_values(self.law_basis, self.nodes))
+
+    def step(self, candidate: Candidate, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """z⁺ and v at the points z."""
+        e = z @ candidate.shape.T
+        v = candidate.law_map(e)
+        return self.request.dynamics(np.hstack([e, v])) @ np.linalg.inv(candidate.shape).T, v
+
+    def loop(self, candidate: Candidate) -> np.ndarray:
+        """C, (n, terms), with z⁺ = C m(z)."""
+        return (self.fit @ self.step(candidate, self.nodes)[0]).T
+
+    def room(self, candidate: Candidate) -> float:
+        """The most that the region may be scaled by, for its limits and the bounds of linear inputs."""
+        request, n = self.request, len(candidate.shape)
+        uses = [np.linalg.norm(limit @ candidate.shape, 2) for limit in request.limits]
+        for row, *sides in zip(candidate.law, *request.headroom, strict=True):
+            if row.degree == 1:
+                slope = coefficient_matrix([row], monomials(n, 1, 1))
+                uses.append(np.linalg.norm(slope @ candidate.shape) / min(sides))
+        return (1 - 1e-7) / float(max(uses)) if any(uses) else math.inf
+
+    def is_refuted(self, candidate: Candidate, factor: float) -> bool:
+        """Whether a probe of the region, scaled by `factor`, breaks the decrease or an input bound."""
+        z, (below, above) = self.probes * factor, self.request.headroom
+        with np.errstate(all="ignore"):
+            following, v = self.step(candidate, z)
+            falls = np.linalg.norm(following, axis=1) <= candidate.rate * np.linalg.norm(z, axis=1)
+        return not (falls.all() and (v >= -below).all() and (v <= above).all())
+
+    def sampled_room(self, candidate: Candidate, most: float = 1e9) -> float:
+        """The largest scaling, up to `most`, that the probes do not refute. It proves nothing."""
+        low, high = 1e-12, min(self.room(candidate), most)
+        if not self.is_refuted(candidate, high):
+            return high
+        while high > low * 1.0005:
+            middle = math.sqrt(low * high)
+            low, high = (low, middle) if self.is_refuted(candidate, middle) else (middle, high)
+        return low

@@ -1,0 +1,234 @@
+"""One checked request for a certificate, in coordinates centred on its equilibrium."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from torchqnn._arrays import as_number, as_tensor
+from torchqnn._errors import InputError, InputTypeError
+from torchqnn.control._arguments import as_array, as_bounds, as_points, brief, per_signal
+from torchqnn.control._errors import NoSteadyStateError
+from torchqnn.control._polynomial import Polynomial, PolynomialMap, compose, shift, variables
+from torchqnn.control._regions import Box, Ellipsoid
+from torchqnn.control._steady import newton
+from torchqnn.control._system import PolynomialSystem
+
+
+@dataclass
+class Request:
+    """What is to be proved. e = x - setpoint and v = u - steady_input.
+
+    Attributes:
+        limits: Matrices W with |W e| <= 1 throughout the region.
+        cover: Points e, (k, n), that the region has to contain.
+        epsilon: The decrease asked for, or None to choose one.
+    """
+
+    system: PolynomialSystem
+    setpoint: np.ndarray
+    steady_input: np.ndarray
+    region: Any
+    bounds: tuple[np.ndarray, np.ndarray]
+    limits: list[np.ndarray]
+    cover: np.ndarray
+    model_error: np.ndarray | None
+    epsilon: float | None
+    solver: str
+    deadline: float = math.inf
+    progress: bool = False
+
+    @cached_property
+    def exact_rows(self) -> list[Polynomial]:
+        """e⁺ in (e, v), without the offset that rounding leaves."""
+        centre = [*self.setpoint.tolist(), *self.steady_input.tolist()]
+        return [row.part(1) for row in shift(self.system._rows(), centre)]
+
+    @cached_property
+    def dynamics(self) -> PolynomialMap:
+        return PolynomialMap(self.exact_rows)
+
+    @cached_property
+    def linearisation(self) -> tuple[np.ndarray, np.ndarray]:
+        n = self.system.num_states
+        jacobian = self.dynamics.jacobian(np.zeros(n + self.system.num_inputs))
+        return jacobian[:, :n], jacobian[:, n:]
+
+    @property
+    def headroom(self) -> tuple[np.ndarray, np.ndarray]:
+        """How far each input may fall below, and rise above, its steady value."""
+        return self.steady_input - self.bounds[0], self.bounds[1] - self.steady_input
+
+    @cached_property
+    def state_scale(self) -> np.ndarray:
+        """A typical size for each state, so that first guesses do not depend on the units."""
+        if self.system.state_range is not None:
+            return _half_width(self.system.state_range)
+        a, b = self.linearisation
+        # Without data, go by how far the inputs move each state within n steps.
+        a = a / max(1.0, np.abs(np.linalg.eigvals(a)).max())
+        scale = np.abs(np.hstack([np.linalg.matrix_power(a, steps) @ b for steps in range(len(a))])).sum(1)
+        scale[scale <= 1e-13 * scale.max()] = scale.max() or 1.0
+        return scale / np.exp(np.log(scale).mean())
+
+    def globally(self) -> Request:
+        return replace(self, region="global")
+
+    def is_late(self) -> bool:
+        return time.perf_counter() > self.deadline
+
+    def decrease(self, slowest: float) -> float:
+        """The epsilon to prove. A default yields to a mode of modulus `slowest` that cannot be moved."""
+        if self.epsilon is not None:
+            return self.epsilon
+        default = 0.1 if self.region == "global" else 0.002
+        return min(default, (1 - slowest**2) / 2) if slowest < 1 else default
+
+
+def _half_width(pair: Any) -> np.ndarray:
+    half = (pair[1] - pair[0]).numpy() / 2
+    return np.where(half > 0, half, 1.0)
+
+
+def require_system(system: Any) -> None:
+    if not isinstance(system, PolynomialSystem):
+        raise InputTypeError(
+            f"system must be a PolynomialSystem, not {type(system).__name__}. "
+            "An identified model gives one with .state_space()."
+        )
+
+
+def make_request(
+    system: PolynomialSystem,
+    equilibrium: tuple[np.ndarray, np.ndarray],
+    *,
+    region: Any,
+    bounds: tuple[np.ndarray, np.ndarray],
+    epsilon: Any,
+    model_error: Any,
+    cover: Any,
+    solver: str,
+    time_limit: Any,
+    progress: bool,
+) -> Request:
+    setpoint, steady_input = equilibrium
+    if not isinstance(region, Box | Ellipsoid) and not (
+        isinstance(region, str) and region in ("global", "largest")
+    ):
+        raise InputError(f"region must be 'global', 'largest', a Box or an Ellipsoid, not {region!r}.")
+    if epsilon is not None and not 0 < (epsilon := as_number(epsilon, "epsilon")) < 1:
+        raise InputError(f"epsilon must lie strictly between 0 and 1, not {epsilon}.")
+    if time_limit is not None and not as_number(time_limit, "time_limit") > 0:
+        raise InputError(f"time_limit must be positive, not {time_limit}.")
+    if not ((bounds[0] < steady_input) & (steady_input < bounds[1])).all():
+        raise InputError(
+            f"The setpoint needs the steady input {brief(steady_input)}, which is not strictly inside the "
+            f"input bounds {brief(bounds[0])} to {brief(bounds[1])}. Widen them, or move the setpoint."
+        )
+    n = system.num_states
+    points = np.zeros((0, n))
+    if cover is not None:
+        listed = as_points(cover, "cover", n).reshape(-1, n)
+        points = as_array(listed, "cover", tuple(listed.shape)) - setpoint
+    return Request(
+        system=system,
+        setpoint=setpoint,
+        steady_input=steady_input,
+        region=region,
+        bounds=bounds,
+        limits=[] if isinstance(region, str) else region._limits(setpoint),
+        cover=points,
+        model_error=_error_per_state(system, model_error),
+        epsilon=epsilon,
+        solver=solver,
+        deadline=math.inf if time_limit is None else time.perf_counter() + float(time_limit),
+        progress=progress,
+    )
+
+
+def _error_per_state(system: PolynomialSystem, model_error: Any) -> np.ndarray | None:
+    """In a state of past signals only the newest outputs are predicted, so only they can be wrong."""
+    if model_error is None:
+        return None
+    lags = system.state_lags
+    if lags is None or as_tensor(model_error, "model_error").numel() == system.num_states > 1:
+        error = per_signal(model_error, "model_error", system.num_states)
+    else:
+        outputs = per_signal(model_error, "model_error", system.num_outputs)
+        error = np.array(
+            [outputs[channel] if (signal, lag) == ("y", 0) else 0.0 for signal, channel, lag in lags]
+        )
+    if not (np.isfinite(error) & (error >= 0)).all():
+        raise InputError(f"model_error must be finite and not negative, but is {brief(error)}.")
+    return error
+
+
+def is_output(system: PolynomialSystem, setpoint: Any) -> bool:
+    """Whether a setpoint is an output. One with a value for each state is a state."""
+    size = as_tensor(setpoint, "setpoint").numel()
+    if size not in (system.num_states, system.num_outputs):
+        raise InputError(
+            f"setpoint has {size} values. Give one for each of the {system.num_states} states "
+            f"or each of the {system.num_outputs} outputs."
+        )
+    return size != system.num_states
+
+
+def choose_equilibrium(
+    system: PolynomialSystem, setpoint: Any, steady_input: Any, input_bounds: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """(x*, u*). Among several, one inside the bounds and nearest the middle of the training data, or zero."""
+    n, m = system.num_states, system.num_inputs
+    lower, upper = as_bounds(input_bounds, "input_bounds", m)
+    setpoint = np.zeros(n) if setpoint is None else setpoint
+    by_output = is_output(system, setpoint)
+    solutions = system._equilibria(setpoint, is_output=by_output)
+    points, equations = solutions.points, system._steady_equations()
+
+    wanted, scale = np.zeros(m), np.ones(m)
+    if system.input_range is not None:
+        wanted, scale = sum(side.numpy() for side in system.input_range) / 2, _half_width(system.input_range)
+    if steady_input is not None:
+        wanted = as_array(steady_input, "steady_input", (m,))
+    elif solutions.continuum and not ((lower < wanted) & (wanted < upper)).all():
+        room = np.where(np.isfinite(upper - lower), (upper - lower) / 2, scale)
+        wanted = np.where(
+            (lower < wanted) & (wanted < upper), wanted, np.clip(wanted, lower + room, upper - room)
+        )
+    if solutions.continuum:
+        points = np.vstack([points, _along_continuum(system, points[0], wanted, by_output)])
+
+    distance = np.linalg.norm((points[:, n:] - wanted) / scale, axis=1)
+    outside = ((points[:, n:] <= lower) | (points[:, n:] >= upper)).any(1) & (steady_input is None)
+    point = points[np.lexsort((np.linalg.norm(points[:, :n], axis=1), distance.round(9), outside))[0]]
+    if steady_input is not None and not np.allclose(point[n:], wanted, rtol=1e-3, atol=1e-6):
+        raise NoSteadyStateError(
+            f"steady_input {brief(wanted)} does not hold the setpoint. The nearest that does is {brief(point[n:])}."
+        )
+    # A float32 setpoint is an equilibrium to seven digits only, and a certificate needs nine.
+    steady = PolynomialMap(equations)
+    if (np.abs(steady(point)) > 1e-11 * steady.magnitude(point)).any():
+        point = newton(steady, point[None], 3)[0]
+    return point[:n], point[n:]
+
+
+def _along_continuum(
+    system: PolynomialSystem, known: np.ndarray, wanted: np.ndarray, by_output: bool
+) -> np.ndarray:
+    """The equilibrium (0 or 1 rows) with the same setpoint that Newton's method finds from the wanted input."""
+    n, equations = system.num_states, system._steady_equations()
+    size = len(known)
+    held = system.output_matrix.numpy() if by_output else np.eye(n)
+    pins = [Polynomial.linear([*row, *[0.0] * (size - n)]) - float(row @ known[:n]) for row in held]
+    if not by_output:
+        states = [Polynomial.constant(size, value) for value in known[:n].tolist()]
+        equations, pins = compose(equations, states + variables(size)[n:]), []
+    search = PolynomialMap(equations + pins)
+    found = newton(search, np.concatenate([known[:n], wanted])[None], 30)
+    check = PolynomialMap(system._steady_equations() + pins)
+    return found[(np.abs(check(found)) <= 1e-9 * check.magnitude(found)).all(1)]

@@ -1,0 +1,256 @@
+"""The two ways to a certificate: design a controller, or bring one."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import numbers
+import warnings
+from fractions import Fraction
+from typing import Any, Literal
+
+import numpy as np
+import torch
+
+from torchqnn._errors import InputError, InputTypeError, PrecisionWarning
+from torchqnn.control._arguments import as_array, as_bounds, as_symmetric, brief
+from torchqnn.control._assemble import Design, finish
+from torchqnn.control._claims import close_loop, require_expandable
+from torchqnn.control._controller import Controller
+from torchqnn.control._conversions import layer_polynomials
+from torchqnn.control._errors import NoCertificateError
+from torchqnn.control._global import certify_globally, synthesize_globally
+from torchqnn.control._polynomial import Polynomial, PolynomialMap, shift
+from torchqnn.control._regional import certify_regionally, synthesize_regionally
+from torchqnn.control._regions import Box, Ellipsoid
+from torchqnn.control._request import choose_equilibrium, is_output, make_request, require_system
+from torchqnn.control._sos import checked_solver
+from torchqnn.control._steady import newton
+from torchqnn.control._system import PolynomialSystem
+from torchqnn.nn import NeuronLayer, QuadraticLayer
+
+Region = Literal["global", "largest"] | Box | Ellipsoid
+
+
+def synthesize(
+    system: PolynomialSystem,
+    setpoint: Any = None,
+    region: Region = "global",
+    input_bounds: Any = None,
+    epsilon: float | None = None,
+    *,
+    steady_input: Any = None,
+    degree: int | None = None,
+    model_error: Any = None,
+    cover: Any = None,
+    grow: bool = True,
+    solver: str = "auto",
+    time_limit: float | None = None,
+    progress: bool = False,
+) -> Design:
+    """Design a state feedback, with a certificate that has passed `verify`.
+
+    Args:
+        system: The model.
+        setpoint: A state (n,) or an output (p,); with n = p it is a state. The origin by default.
+        region: "global" for every state (Theorem 5). "largest" for the ellipsoid of the greatest volume
+            that the search finds, or every state if that can be proved. A `Box` or an `Ellipsoid` for the
+            largest such ellipsoid inside it.
+        input_bounds: (lower, upper), numbers or one for each input. They hold throughout the region.
+        epsilon: The share of V that every step must remove. By default 0.1 for "global", and otherwise
+            0.002, since speed costs size; less if a mode that no input reaches is slower than that.
+        steady_input: Which u* (m,) to use, where several hold the setpoint. By default the one within the
+            bounds that is nearest the middle of the training data, or else nearest zero.
+        degree: The degree of L(x); the law's is one higher. By default a global design takes one less than
+            the system's, so that it can cancel, and a regional one takes 0, a linear gain.
+        model_error: A bound on |w| in x⁺ = f(x, u) + w: a number or one for each state. For an identified
+            model, a number or one for each output bounds the error of a one-step prediction.
+        cover: States (k, n) that the region must contain.
+        grow: Whether to enlarge a bounded region with the scalar condition on V(x) - V(x⁺). False gives the
+            solution of Corollary 2's convex matrix condition alone.
+        solver: "clarabel", "scs", or "auto" for Clarabel on small matrices and SCS on large ones.
+        time_limit: Seconds after which the search stops. The design reached is then proved, which takes longer.
+        progress: Whether to show a progress bar.
+
+    Raises:
+        NoCertificateError: No proof was found. The message says what to relax.
+        NoSteadyStateError: No input holds the setpoint.
+        TooLargeError: The request is too large. It is refused before any solver starts.
+    """
+    require_system(system)
+    global_degree = max(system.degree - 1, 0) if degree is None else checked_degree(degree)
+    require_expandable(system._rows(), 1 if degree is None else degree + 1)
+    request = make_request(
+        system,
+        choose_equilibrium(system, setpoint, steady_input, input_bounds),
+        region=region,
+        bounds=as_bounds(input_bounds, "input_bounds", system.num_inputs),
+        epsilon=epsilon,
+        model_error=model_error,
+        cover=cover,
+        solver=checked_solver(solver),
+        time_limit=time_limit,
+        progress=progress,
+    )
+    if region == "global":
+        return finish(*synthesize_globally(request, global_degree))
+    if not request.limits:
+        with contextlib.suppress(NoCertificateError):
+            return finish(*synthesize_globally(request.globally(), global_degree))
+    return finish(synthesize_regionally(request, degree or 0, enlarge=grow))
+
+
+def checked_degree(degree: Any) -> int:
+    if isinstance(degree, bool) or not isinstance(degree, numbers.Integral) or int(degree) < 0:
+        raise InputError(f"degree must be a whole number from 0, not {degree!r}.")
+    return int(degree)
+
+
+def certify(
+    system: PolynomialSystem,
+    controller: Any,
+    setpoint: Any = None,
+    region: Region = "global",
+    input_bounds: Any = None,
+    epsilon: float | None = None,
+    *,
+    steady_input: Any = None,
+    P: Any = None,
+    model_error: Any = None,
+    cover: Any = None,
+    solver: str = "auto",
+    time_limit: float | None = None,
+    progress: bool = False,
+) -> Design:
+    """Prove that a given controller stabilises the system (Theorem 3).
+
+    Args:
+        system: The model.
+        controller: A gain K (m, n) for u = u* + K (x - x*), a `QuadraticLayer` or `NeuronLayer` that maps
+            x to u, or a polynomial `Controller`.
+        setpoint: A state or an output. By default a `Controller`'s own, or else the origin. If the loop
+            rests a rounding error away from it, the certificate is for the state where it does rest.
+        region: As in `synthesize`.
+        input_bounds: As in `synthesize`.
+        epsilon: As in `synthesize`. The default yields to a slow closed loop.
+        steady_input: u* for a gain, as in `synthesize`. Other controllers have their own.
+        P: The Lyapunov function (x - x*)' inv(P) (x - x*) to use, (n, n). By default one is searched for.
+        model_error: As in `synthesize`.
+        cover: As in `synthesize`.
+        solver: As in `synthesize`.
+        time_limit: As in `synthesize`.
+        progress: As in `synthesize`.
+
+    Returns:
+        The law as a `Controller` that is marked certified, and its certificate. The argument is unchanged.
+
+    Raises:
+        NoCertificateError: No proof was found. The message says what to relax.
+        TooLargeError: The request is too large. It is refused before any solver starts.
+    """
+    require_system(system)
+    x_star, law, precision = _read_controller(system, controller, setpoint, steady_input, input_bounds)
+    request = make_request(
+        system,
+        (x_star, np.array([float(row.offset) for row in law])),
+        region=region,
+        bounds=as_bounds(input_bounds, "input_bounds", system.num_inputs),
+        epsilon=epsilon,
+        model_error=model_error,
+        cover=cover,
+        solver=checked_solver(solver),
+        time_limit=time_limit,
+        progress=progress,
+    )
+    shape = None if P is None else as_symmetric(P, "P", system.num_states, definite=True)
+    if not request.limits:
+        # Only a request for a global proof lets a float32 law be moved by more than float64's rounding.
+        rounding = max(1e-13, 16 * precision) if region == "global" else 1e-13
+        with contextlib.suppress(*([] if region == "global" else [NoCertificateError])):
+            certificate, change = certify_globally(request.globally(), law, shape, rounding)
+            if change > 1e-13:
+                warnings.warn(
+                    f"The controller cancels the nonlinear terms only to a relative {change:.1g}. The global "
+                    "certificate is for design.controller, which cancels them exactly: use that one.",
+                    PrecisionWarning,
+                    stacklevel=2,
+                )
+            return finish(certificate)
+    return finish(certify_regionally(request, law, shape))
+
+
+def _read_controller(
+    system: PolynomialSystem, controller: Any, setpoint: Any, steady_input: Any, input_bounds: Any
+) -> tuple[np.ndarray, list[Polynomial], float]:
+    """x*, the exact law in x - x*, and the precision of the dtype that it came in."""
+    n, m = system.num_states, system.num_inputs
+    if not isinstance(controller, Controller | QuadraticLayer | NeuronLayer):
+        if callable(controller):
+            raise InputTypeError(
+                f"controller must be a gain, a quadratic network or a Controller, not {type(controller).__name__}."
+            )
+        require_expandable(system._rows(), 1)
+        gain = as_array(controller, "The gain", (m, n))
+        x_star, u_star = choose_equilibrium(system, setpoint, steady_input, input_bounds)
+        law = [
+            Polynomial.linear(row) + value for row, value in zip(gain.tolist(), u_star.tolist(), strict=True)
+        ]
+        is_single = str(getattr(controller, "dtype", "")).endswith("float32")
+        return x_star, [row.exact() for row in law], float(np.finfo(np.float32 if is_single else float).eps)
+
+    if steady_input is not None:
+        raise InputError("steady_input goes with a gain only. This controller has its own.")
+    if isinstance(controller, Controller):
+        if controller.denominator is not None:
+            raise InputError(
+                "Only a polynomial law can be certified, and this one has a denominator. "
+                "cost_bound(..., degree=d) gives its Taylor polynomial."
+            )
+        rows, centre, dtype = controller._rows(), controller.setpoint.tolist(), controller.coefficients.dtype
+    else:
+        layer = QuadraticLayer.from_neurons(controller) if isinstance(controller, NeuronLayer) else controller
+        rows, centre, dtype = layer_polynomials(layer), [0.0] * layer.in_features, layer.weight.dtype
+    if (len(centre), len(rows)) != (n, m):
+        raise InputError(
+            f"The controller maps {len(centre)} states to {len(rows)} inputs, but the system has {n} and {m}."
+        )
+    if not all(math.isfinite(value) for row in rows for value in row.terms.values()):
+        raise InputError("The controller's weights are not finite.")
+    require_expandable(system._rows(), max(row.degree for row in rows))
+
+    def centred(point: np.ndarray) -> list[Polynomial]:
+        return shift(
+            rows, [Fraction(new) - Fraction(old) for new, old in zip(point.tolist(), centre, strict=True)]
+        )
+
+    if setpoint is None:
+        wanted = np.array(centre)
+    elif is_output(system, setpoint):
+        states = system._equilibria(setpoint, is_output=True).points
+        inputs = PolynomialMap(rows)(states[:, :n] - centre)
+        wanted = states[np.linalg.norm(inputs - states[:, n:], axis=1).argmin(), :n]
+    else:
+        wanted = as_array(setpoint, "setpoint", (n,))
+    x_star = _resting_state(system, centred(wanted), wanted)
+    return x_star, centred(x_star), torch.finfo(dtype).eps
+
+
+def _resting_state(system: PolynomialSystem, law: list[Polynomial], wanted: np.ndarray) -> np.ndarray:
+    """The closed loop's equilibrium, which must be `wanted` up to rounding."""
+    n = len(wanted)
+    loop = close_loop(system._rows(), law, wanted.tolist())
+    drift = PolynomialMap([row - Polynomial.variable(n, index) for index, row in enumerate(loop)])
+    if (np.abs(drift(np.zeros(n))) <= 1e-13 * np.abs(wanted)).all():
+        return wanted
+    for move in newton(drift, np.zeros((1, n)), 30):
+        if (np.abs(drift(move)) <= 1e-9 * drift.magnitude(np.abs(move) + 1e-6 * np.abs(move).max())).all():
+            if np.abs(move).max() <= 1e-5 * max(1.0, np.abs(wanted).max()):
+                return wanted + move
+            raise NoCertificateError(
+                f"Under this controller the system does not rest at {brief(wanted)} but at "
+                f"{brief(wanted + move)}. Pass that as the setpoint, or correct the controller's offset."
+            )
+    raise NoCertificateError(
+        f"Under this controller the system does not rest at {brief(wanted)}, and no equilibrium was found "
+        "near it. Correct the controller's offset."
+    )
