@@ -2,6 +2,7 @@
 
 from torchqnn.plot._neurons import neurons
 from torchqnn.plot._scores import certified_accuracy, confusion, path, predictions
+from torchqnn.plot._sysid import residual_correlation, simulation
 
 __all__ = [
     "certified_accuracy",
@@ -9,4 +10,6 @@ __all__ = [
     "neurons",
     "path",
     "predictions",
+    "residual_correlation",
+    "simulation",
 ]

@@ -1,0 +1,21 @@
+"""System identification: from recordings of a plant to a quadratic model that holds up in a free run."""
+
+from torchqnn.sysid._diagnostics import suggest_lags
+from torchqnn.sysid._errors import DataWarning, DivergenceWarning
+from torchqnn.sysid._evaluation import Evaluation
+from torchqnn.sysid._identify import identify
+from torchqnn.sysid._model import DynamicModel
+from torchqnn.sysid._report import Candidate, Identification
+from torchqnn.sysid._structure import Structure
+
+__all__ = [
+    "Candidate",
+    "DataWarning",
+    "DivergenceWarning",
+    "DynamicModel",
+    "Evaluation",
+    "Identification",
+    "Structure",
+    "identify",
+    "suggest_lags",
+]

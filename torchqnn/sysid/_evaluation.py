@@ -1,0 +1,74 @@
+"""The verdict on a model: its errors on a record, and whether its residuals look like noise."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """A model's errors on a record, from `DynamicModel.evaluate`. Several recordings lie end to end.
+
+    The correlations are those of the one-step residuals. For a model that has captured the dynamics, about
+    95% of them lie within ±`band`, apart from the autocorrelation at lag 0.
+
+    Attributes:
+        rmse: The root mean squared error of each output, (outputs,). Infinite if the run diverged.
+        fit_percent: 100 (1 - rmse / standard deviation of the output), (outputs,). The mean scores 0.
+        diverged_at: The first row that diverged, or None.
+        horizon: How many steps ahead the model predicted, or None for a free run.
+        samples: How many samples were scored.
+        measured: The outputs, (time, outputs).
+        predicted: The model's outputs, (time, outputs).
+        autocorrelation: Of each output's residual, at lags 0, 1, ..., (lags + 1, outputs).
+        cross_correlation: Of each residual at t with each input at t - lag, (lags + 1, outputs, inputs).
+        band: The half-width of the 95% band, 1.96 / √samples.
+        input_names: The model's inputs.
+        output_names: The model's outputs.
+        dt: The model's sampling time.
+    """
+
+    rmse: Tensor
+    fit_percent: Tensor
+    diverged_at: int | None
+    horizon: int | None
+    samples: int
+    measured: Tensor = field(repr=False)
+    predicted: Tensor = field(repr=False)
+    autocorrelation: Tensor = field(repr=False)
+    cross_correlation: Tensor = field(repr=False)
+    band: float
+    input_names: tuple[str, ...]
+    output_names: tuple[str, ...]
+    dt: float | None
+
+    def __str__(self) -> str:
+        kind = "Free run" if self.horizon is None else f"{self.horizon}-step prediction"
+        ending = "" if self.diverged_at is None else f", DIVERGED at step {self.diverged_at}"
+        lines = [f"{kind} over {self.samples} samples{ending}"]
+        for index, name in enumerate(self.output_names):
+            score = describe_score(self.rmse[index], self.fit_percent[index])
+            outside = [f"auto {self._outside(self.autocorrelation[1:, index])}"] + [
+                f"with {source} {self._outside(self.cross_correlation[:, index, column])}"
+                for column, source in enumerate(self.input_names)
+            ]
+            lines.append(
+                f"  {name}: {score}; residual correlations outside the 95% band: {', '.join(outside)}"
+            )
+        return "\n".join(lines)
+
+    def _outside(self, correlations: Tensor) -> str:
+        return f"{int((correlations.abs() > self.band).sum())}/{len(correlations)}"
+
+
+def scores(measured: Tensor, predicted: Tensor) -> tuple[Tensor, Tensor]:
+    """The RMSE and the fit percentage of each output. NaN in `predicted`, a divergence, is infinitely wrong."""
+    rmse = (predicted - measured).square().mean(dim=0).sqrt().nan_to_num(math.inf, math.inf)
+    return rmse, 100 * (1 - rmse / measured.std(dim=0, correction=0))
+
+
+def describe_score(rmse: Tensor, fit_percent: Tensor) -> str:
+    return f"RMSE {rmse:.4g}" + (f", fit {fit_percent:.2f}%" if fit_percent.isfinite() else "")

@@ -1,0 +1,337 @@
+"""An identified model: a quadratic network of lagged signals, in the user's units."""
+
+import math
+import warnings
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchqnn._arrays import as_count, as_real_tensor, require_finite
+from torchqnn._errors import InputError
+from torchqnn._storage import Payload
+from torchqnn.nn import QuadraticLayer
+from torchqnn.nn._inputs import checked_input
+from torchqnn.sysid._diagnostics import correlation
+from torchqnn.sysid._errors import DivergenceWarning
+from torchqnn.sysid._evaluation import Evaluation, scores
+from torchqnn.sysid._free_run import DIVERGED, free_run, has_diverged
+from torchqnn.sysid._prediction import predict_ahead
+from torchqnn.sysid._recordings import Recordings, in_order, is_several, read_recordings
+from torchqnn.sysid._report import Identification, identification_from, structure_from
+from torchqnn.sysid._structure import Structure, num_features, num_squared, num_terms, regressors_of
+
+if TYPE_CHECKING:
+    from torchqnn.control import PolynomialSystem
+
+_STATISTICS = ("offset", "scale", "lower", "upper")
+
+
+class DynamicModel(nn.Module):
+    """A plant as y(t) = f(past outputs, past inputs), with f a quadratic network. `identify` makes one.
+
+    Signals are time-first and in the user's units. The model is in float64, and its parameters are frozen
+    until `requires_grad_()` is called. Printing it gives a summary and its equation.
+
+    Args:
+        layer: The network, from the standardised regressors and their squares to the standardised outputs.
+        structure: The lags.
+        statistics: (4, outputs + inputs): each signal's offset, scale, least and greatest training value.
+        input_names: One name for each input.
+        output_names: One name for each output.
+        dt: The sampling time, if it is known.
+        identification: How the model came about.
+    """
+
+    __jit_unused_properties__: ClassVar[list[str]] = ["history", "regressor_names"]
+
+    offset: Tensor
+    scale: Tensor
+    lower: Tensor
+    upper: Tensor
+    _channels: Tensor
+
+    def __init__(
+        self,
+        layer: QuadraticLayer,
+        structure: Structure,
+        statistics: Tensor,
+        *,
+        input_names: tuple[str, ...],
+        output_names: tuple[str, ...],
+        dt: float | None,
+        identification: Identification,
+    ) -> None:
+        super().__init__()
+        outputs, inputs = len(structure.output_lags), len(structure.input_lags)
+        found = (
+            layer.in_features,
+            layer.out_features,
+            len(output_names),
+            len(input_names),
+            *statistics.shape,
+        )
+        if found != (num_features(structure), outputs, outputs, inputs, 4, outputs + inputs):
+            raise InputError("The layer, names and statistics do not fit the structure. Use identify.")
+        self.layer = layer.requires_grad_(False)
+        self.structure = structure
+        self.input_names, self.output_names = tuple(input_names), tuple(output_names)
+        self.dt = dt
+        self.identification = identification
+        for name, values in zip(_STATISTICS, statistics, strict=True):
+            self.register_buffer(name, values.clone())
+        channels = torch.tensor([channel for channel, _ in regressors_of(structure)])
+        self.register_buffer("_channels", channels, persistent=False)
+        self._num_regressors, self._num_squared = len(channels), num_squared(structure)
+
+    @property
+    def history(self) -> int:
+        """How many initial outputs `simulate` needs: the longest lag."""
+        return self.structure.history
+
+    @property
+    def regressor_names(self) -> tuple[str, ...]:
+        """The lagged samples that `forward` takes, in order, such as `("y(t-1)", "y(t-2)", "u(t-1)")`."""
+        return tuple(
+            each.label(self.output_names + self.input_names) for each in regressors_of(self.structure)
+        )
+
+    def forward(self, regressors: Tensor) -> Tensor:
+        """Map the samples (..., regressors) of `regressor_names` to y(t) (..., outputs). Exports run this."""
+        if not torch.jit.is_scripting():
+            regressors = checked_input(regressors, self._num_regressors, self.scale)
+        scaled = (regressors - self.offset[self._channels]) / self.scale[self._channels]
+        if self._num_squared > 0:
+            scaled = torch.cat([scaled, scaled[..., : self._num_squared] ** 2], dim=-1)
+        outputs = self.layer.out_features
+        return self.layer(scaled) * self.scale[:outputs] + self.offset[:outputs]
+
+    def simulate(self, u: Any, y_initial: Any, *, steps: int | None = None) -> Tensor:
+        """Run the model on its own outputs. It is differentiable in `u`, `y_initial` and the parameters.
+
+        Args:
+            u: Inputs (..., T, inputs) or (T,), from the time of the first row of `y_initial`. None for a
+                model without inputs.
+            y_initial: The first outputs (..., n, outputs) or (n,), with n at least `history`. Its leading
+                axes broadcast with those of `u`.
+            steps: T, when `u` is None.
+
+        Returns:
+            Outputs (..., T, outputs), whose first rows are `y_initial`.
+
+        Warns:
+            DivergenceWarning: A run diverged. It holds NaN from the step that the warning names.
+        """
+        if (u is None) == (steps is None):
+            raise InputError(
+                "Pass the inputs u, or for a model without inputs u=None and the number of steps."
+            )
+        inputs = self._signals(
+            torch.zeros(as_count(steps, "steps"), 0) if u is None else u, "u", self.input_names
+        )
+        initial = self._signals(y_initial, "y_initial", self.output_names)
+        (given, outputs), length = initial.shape[-2:], inputs.shape[-2]
+        if given < self.history:
+            raise InputError(
+                f"The history is too short: y_initial has {given} samples, but the lags reach {self.history} "
+                f"back. Pass at least the first {self.history} outputs."
+            )
+        if given > length:
+            raise InputError(
+                f"y_initial has {given} samples, but the run has only {length}. "
+                "The run and its inputs start at the same time as y_initial."
+            )
+        try:
+            batch = torch.broadcast_shapes(inputs.shape[:-2], initial.shape[:-2])
+        except RuntimeError:
+            raise InputError(
+                f"The batch axes of u {tuple(inputs.shape)} and y_initial {tuple(initial.shape)} do not match."
+            ) from None
+        initial = initial.expand(*batch, -1, -1)
+        signals = torch.cat(
+            [nn.functional.pad(initial, (0, 0, 0, length - given)), inputs.expand(*batch, -1, -1)], -1
+        )
+        windows = ((signals - self.offset) / self.scale).reshape(1, math.prod(batch), *signals.shape[-2:])
+        run = free_run(self._form()[None], self.structure, windows, given).reshape(
+            *batch, length - given, outputs
+        )
+        diverged = has_diverged(run)
+        if diverged.any():
+            _warn_of_divergence(given + int(diverged.nonzero()[:, -1].min()), diverged[..., -1])
+        return torch.cat([initial, self._unscaled(run).masked_fill(diverged[..., None], math.nan)], dim=-2)
+
+    def predict(self, u: Any, y: Any, horizon: int | None = 1) -> Any:
+        """Predict each output from the inputs, and from the outputs measured up to `horizon` steps before.
+
+        The first `history` rows, and as many after each gap, cannot be predicted and repeat `y`.
+
+        Args:
+            u: Inputs (T, inputs) or (T,), or None for a model without inputs.
+            y: Measured outputs (T, outputs) or (T,). NaN marks a missing sample.
+            horizon: 1 is the one-step prediction. T or None is the free run.
+
+        Returns:
+            A tensor (T, outputs), or a list of them if `u` and `y` are lists of recordings.
+
+        Warns:
+            DivergenceWarning: A prediction diverged, and is NaN.
+        """
+        recordings = self._recordings(u, y, self.history)
+        predicted, diverged_at = self._predicted(recordings, self.history, horizon)
+        if diverged_at is not None:
+            _warn_of_divergence(diverged_at)
+        predicted = predicted.to(self.scale)
+        return list(predicted.split(recordings.lengths)) if is_several(y) else predicted
+
+    def evaluate(
+        self, u: Any, y: Any, *, horizon: int | None = None, initial: int | None = None, lags: int = 25
+    ) -> Evaluation:
+        """Score the model on a record, by default in a free run. Divergence is part of the result.
+
+        Args:
+            u: Inputs, as for `predict`.
+            y: Measured outputs, as for `predict`.
+            horizon: How many steps ahead to predict. None is the free run.
+            initial: How many outputs at the start, and after each gap, are given and not scored. By default
+                `history`.
+            lags: The longest lag of the residual correlations.
+        """
+        if initial is not None and as_count(initial, "initial") < self.history:
+            raise InputError(
+                f"The history is too short: initial is {initial}, but the lags reach {self.history} back."
+            )
+        initial, lags = self.history if initial is None else initial, as_count(lags, "lags")
+        recordings = self._recordings(u, y, initial)
+        predicted, diverged_at = self._predicted(recordings, initial, horizon)
+        rows, outputs = recordings.rows(initial), recordings.num_outputs
+        measured = recordings.outputs(rows)
+        rmse, fit_percent = scores(measured, predicted[rows])
+        residual = measured - self._predicted(recordings, initial, 1)[0][rows]
+        return Evaluation(
+            rmse=rmse,
+            fit_percent=fit_percent,
+            diverged_at=diverged_at,
+            horizon=horizon,
+            samples=len(rows),
+            measured=recordings.values[:, :outputs],
+            predicted=predicted,
+            autocorrelation=correlation(recordings, rows, residual, residual, lags).diagonal(0, 1, 2),
+            cross_correlation=correlation(
+                recordings, rows, residual, recordings.values[rows, outputs:], lags
+            ),
+            band=1.96 / math.sqrt(len(rows)),
+            input_names=self.input_names,
+            output_names=self.output_names,
+            dt=self.dt,
+        )
+
+    def equation(self) -> str:
+        """Return the difference equation of each output, in the user's units and with the signals' names."""
+        from torchqnn.sysid._equations import equation_text
+
+        return equation_text(self)
+
+    def state_space(self) -> "PolynomialSystem":
+        """Return the model as x⁺ = f(x, u), y = C x, in the user's units.
+
+        The state is the recent outputs, oldest first, and then the past inputs that the model reads. The
+        system's `state_from(u, y)` builds it from measurements. A step applies u(t) and yields y(t + 1). With
+        feed-through it yields y(t), so the newest output in the state is y(t - 1).
+        """
+        from torchqnn.sysid._equations import state_space_of
+
+        return state_space_of(self)
+
+    def extra_repr(self) -> str:
+        """Describe the signals and the lags."""
+        sampling = "" if self.dt is None else f", dt = {self.dt:g}"
+        return f"{', '.join(self.input_names) or 'no input'} -> {', '.join(self.output_names)}{sampling}; {self.structure}"
+
+    def __str__(self) -> str:
+        terms = num_terms(self.structure) * len(self.output_names)
+        equation = (
+            self.equation() if terms <= 120 else f"The equation has {terms} coefficients; see equation()."
+        )
+        return f"Model: {self.extra_repr()}\n{self.identification}\n{equation}"
+
+    def _form(self) -> Tensor:
+        """The network as symmetric forms (outputs, k + 1, k + 1) on [features, 1]."""
+        quadratic, linear, constant = self.layer.polynomial()
+        last = torch.cat([linear / 2, constant[:, None]], dim=1)
+        return torch.cat([torch.cat([quadratic, linear[:, None] / 2], dim=1), last[..., None]], dim=2)
+
+    def _unscaled(self, outputs: Tensor) -> Tensor:
+        count = len(self.output_names)
+        return outputs * self.scale[:count].to(outputs) + self.offset[:count].to(outputs)
+
+    def _signals(self, data: Any, name: str, names: tuple[str, ...]) -> Tensor:
+        """Finite signals (..., time, channels) that keep their graph."""
+        signals = as_real_tensor(in_order(data, names), name).to(self.scale)
+        signals = signals[:, None] if signals.ndim == 1 else signals
+        _require_channels(name, signals.shape[-1] if signals.ndim else 0, names)
+        require_finite(signals, name)
+        return signals
+
+    def _recordings(self, u: Any, y: Any, history: int) -> Recordings:
+        recordings = read_recordings(u, y, self.input_names, self.output_names)
+        _require_channels("u", recordings.num_inputs, self.input_names)
+        _require_channels("y", recordings.num_outputs, self.output_names)
+        recordings.require_history(history)
+        return recordings
+
+    @torch.no_grad()
+    def _predicted(
+        self, recordings: Recordings, initial: int, horizon: int | None
+    ) -> tuple[Tensor, int | None]:
+        """The predictions for all rows, and the first row that diverged."""
+        steps = recordings.longest if horizon is None else as_count(horizon, "horizon")
+        form, offset, scale = (each.to(recordings.values) for each in (self._form(), self.offset, self.scale))
+        ahead = predict_ahead(form, self.structure, recordings.scaled(offset, scale), initial, steps)
+        rows, predicted = recordings.rows(initial), recordings.values[:, : recordings.num_outputs].clone()
+        predicted[rows] = self._unscaled(ahead)
+        diverged = rows[ahead.isnan().any(dim=1)]
+        return predicted, int(diverged[0]) if len(diverged) else None
+
+    def _to_payload(self) -> Payload:
+        layer = self.layer._to_payload()
+        settings = {
+            "layer": layer.settings,
+            "structure": asdict(self.structure),
+            "input_names": self.input_names,
+            "output_names": self.output_names,
+            "dt": self.dt,
+            "identification": asdict(self.identification),
+        }
+        statistics = torch.stack([getattr(self, name) for name in _STATISTICS])
+        return Payload(settings, layer.tensors | {"statistics": statistics})
+
+    @classmethod
+    def _from_payload(cls, payload: Payload) -> Self:
+        settings = payload.settings
+        return cls(
+            QuadraticLayer._from_payload(Payload(settings["layer"], payload.tensors)),
+            structure_from(settings["structure"]),
+            payload.tensors["statistics"],
+            input_names=settings["input_names"],
+            output_names=settings["output_names"],
+            dt=settings["dt"],
+            identification=identification_from(settings["identification"]),
+        )
+
+
+def _require_channels(name: str, count: int, names: tuple[str, ...]) -> None:
+    if count != len(names):
+        raise InputError(
+            f"{name} has {count} channels, but the model has {len(names)} ({', '.join(names) or 'none'}). "
+            "Pass it time-first, with the channels on the last axis."
+        )
+
+
+def _warn_of_divergence(step: int, runs: Tensor | None = None) -> None:
+    subject = "The run" if runs is None or runs.ndim == 0 else f"{int(runs.sum())} of {runs.numel()} runs"
+    message = (
+        f"{subject} diverged at step {step}: an output passed {DIVERGED:.0e} standard deviations, and is NaN "
+        "from there. Keep the inputs within the range of the training data, or identify with a larger beta."
+    )
+    warnings.warn(DivergenceWarning(message, step), stacklevel=3)

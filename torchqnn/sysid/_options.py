@@ -1,0 +1,140 @@
+"""The arguments of `identify`, checked."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchqnn._arrays import as_count, as_tensor, require_finite
+from torchqnn._errors import InputError, InputTypeError
+from torchqnn.sysid._recordings import Recordings
+from torchqnn.sysid._screening import Space
+from torchqnn.sysid._structure import Squares, Structure, regressors_of
+
+
+def is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def search_space(
+    recordings: Recordings, choices: dict[str, Any], input_affine: bool, max_lag: int | None
+) -> Space:
+    """Turn the user's `choices`, one for each field of `Structure`, into the structures to try."""
+    outputs, inputs = recordings.num_outputs, recordings.num_inputs
+    timing_is_open = is_auto(choices["input_lags"]) and inputs > 0
+    open_by_default = {
+        "delay": timing_is_open,
+        "feedthrough": timing_is_open,
+        "squares": timing_is_open or is_auto(choices["output_lags"]),
+    }
+    searched = {
+        name
+        for name, value in choices.items()
+        if (is_auto(value) or (value is None and open_by_default.get(name, False)))
+        and (inputs > 0 or name in ("output_lags", "squares"))
+    }
+
+    def counts(name: str, channels: int, least: int) -> tuple[int, ...]:
+        unset = is_auto(choices[name]) or (choices[name] is None and name in open_by_default)
+        return _per_channel(least if unset else choices[name], name, channels)
+
+    squares = _squares(
+        "auto" if "squares" in searched else choices["squares"], input_affine or inputs == 0, input_affine
+    )
+    smallest = Structure(
+        counts("output_lags", outputs, 1),
+        counts("input_lags", inputs, 1),
+        counts("delay", inputs, 0),
+        tuple(map(bool, counts("feedthrough", inputs, False))),
+        squares[0],
+    )
+    if not regressors_of(smallest):
+        raise InputError("With these lags the model would read no signal. Give it at least one lag.")
+    recordings.require_history(smallest.history)
+    history = smallest.history
+    if max_lag is not None and as_count(max_lag, "max_lag") < history:
+        raise InputError(f"max_lag is {max_lag}, but the lags and delays given reach {history} samples back.")
+    if max_lag is not None:
+        recordings.require_history(max_lag)
+    if searched & {"output_lags", "input_lags", "delay"}:
+        reach = _default_reach(recordings) + ("input_lags" in searched) * max(smallest.delay, default=0)
+        history = max_lag or max(history, min(reach, (recordings.longest + history) // 2))
+    return Space(smallest, frozenset(searched), squares, history)
+
+
+def _default_reach(recordings: Recordings) -> int:
+    """Half the square root of the samples, which keeps the terms fewer than the samples, and at most 40."""
+    rows = recordings.rows(0)
+    _, lengths = recordings.stretches(rows)
+    typical_stretch = int(lengths.repeat_interleave(lengths).median())
+    return max(1, min(math.isqrt(len(rows)) // 2, 40, typical_stretch // 3))
+
+
+def _per_channel(value: Any, name: str, channels: int) -> tuple[int, ...]:
+    value = value.tolist() if isinstance(value, Tensor | np.ndarray | np.generic) else value
+    several = isinstance(value, list | tuple)
+    items = list(value) if several else [value]
+    is_flag = name == "feedthrough"
+    if not all(
+        isinstance(item, bool | np.bool_) == is_flag and isinstance(item, Integral | np.bool_)
+        for item in items
+    ):
+        kind = "True or False" if is_flag else "a whole number"
+        raise InputTypeError(
+            f'{name} must be "auto", {kind}, or one of those for each channel, not {value!r}.'
+        )
+    if any(item < 0 for item in items):
+        raise InputError(f"{name} must not be negative, but is {value}.")
+    if several and len(items) != channels:
+        raise InputError(
+            f"{name} has {len(items)} entries for {channels} channels. Give one, or one for each."
+        )
+    return tuple(map(int, items if several else items * channels))
+
+
+def _squares(value: Any, outputs_only: bool, input_affine: bool) -> tuple[Squares, ...]:
+    if is_auto(value):
+        return ("none", "outputs") if outputs_only else ("none", "outputs", "all")
+    if value is None or isinstance(value, bool):
+        value = "none" if not value else "outputs" if outputs_only else "all"
+    if not isinstance(value, str) or value not in ("none", "outputs", "all"):
+        raise InputError(f'squares must be "none", "outputs", "all" or "auto", not {value!r}.')
+    if value == "all" and input_affine:
+        raise InputError('input_affine forbids the squares of the inputs. Use squares="outputs".')
+    return (value,)  # type: ignore[return-value]
+
+
+def signal_names(
+    given: Sequence[str] | None, found: tuple[str, ...] | None, count: int, letter: str
+) -> tuple[str, ...]:
+    """The names given, else those `found` on the data, else `letter` with a number."""
+    if given is None:
+        return found or ((letter,) if count == 1 else tuple(f"{letter}{index + 1}" for index in range(count)))
+    names = (given,) if isinstance(given, str) else tuple(map(str, given))
+    if len(names) != count:
+        raise InputError(
+            f"{letter} has {count} channels, but got {len(names)} names for them: {list(names)}."
+        )
+    return names
+
+
+def resting_point(equilibrium: Any, recordings: Recordings) -> Tensor:
+    """The pair (u, y) as one vector (channels,), the outputs first."""
+    if not isinstance(equilibrium, list | tuple) or len(equilibrium) != 2:
+        raise InputTypeError(f"equilibrium must be a pair (u, y), such as (0, 0), not {equilibrium!r}.")
+    parts = []
+    for value, name, count in zip(
+        equilibrium, "uy", (recordings.num_inputs, recordings.num_outputs), strict=True
+    ):
+        part = as_tensor([] if value is None else value, f"The equilibrium's {name}").cpu().flatten()
+        require_finite(part, f"The equilibrium's {name}")
+        if len(part) not in (1, count):
+            raise InputError(f"The equilibrium's {name} has {len(part)} values for {count} channels.")
+        parts.append(part.expand(count))
+    return torch.cat(parts[::-1])

@@ -1,0 +1,176 @@
+"""Users' recordings, laid end to end with their boundaries and gaps marked."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchqnn._arrays import as_tensor
+from torchqnn._errors import InputError
+from torchqnn.sysid._structure import Structure, regressors_of
+
+
+class Runs(NamedTuple):
+    """Stretches of consecutive rows, padded to one length so that they can be run as a batch.
+
+    Attributes:
+        windows: (runs, history + length, channels): the rows that each run starts from, then its own.
+        scored: (runs, length), false on the padding.
+        history: How many rows of a window precede the run.
+    """
+
+    windows: Tensor
+    scored: Tensor
+    history: int
+
+
+@dataclass(frozen=True)
+class Recordings:
+    """All samples in one table.
+
+    Attributes:
+        values: (rows, channels), the outputs and then the inputs. A missing sample is NaN.
+        position: (rows,), how many complete rows directly precede each one in its recording; -1 if the row
+            itself is incomplete. A row can look back `position` samples without crossing a boundary or gap.
+        lengths: The rows of each recording.
+        num_outputs: How many channels are outputs.
+    """
+
+    values: Tensor
+    position: Tensor
+    lengths: tuple[int, ...]
+    num_outputs: int
+
+    @property
+    def num_inputs(self) -> int:
+        return self.values.shape[1] - self.num_outputs
+
+    @property
+    def longest(self) -> int:
+        """The samples in the longest stretch without a gap."""
+        return int(self.position.max()) + 1
+
+    def scaled(self, offset: Tensor, scale: Tensor) -> Recordings:
+        return replace(self, values=(self.values - offset) / scale)
+
+    def rows(self, history: int) -> Tensor:
+        """The rows that can look back `history` samples."""
+        return (self.position >= history).nonzero()[:, 0]
+
+    def require_history(self, history: int) -> None:
+        if self.longest <= history:
+            raise InputError(
+                f"The lags reach {history} samples back, but the longest stretch of the record without a gap "
+                f"has only {self.longest} samples. Use shorter lags or a longer record."
+            )
+
+    def regressors(self, structure: Structure, rows: Tensor) -> Tensor:
+        """The lagged samples that explain each row, (rows, regressors)."""
+        channels, lags = torch.tensor(regressors_of(structure)).T
+        return self.values[rows[:, None] - lags, channels]
+
+    def outputs(self, rows: Tensor) -> Tensor:
+        return self.values[rows, : self.num_outputs]
+
+    def windows(self, starts: Tensor, history: int, length: int) -> Tensor:
+        """The rows from `history` before each start to `length` after, (starts, time, channels)."""
+        rows = starts[:, None] + torch.arange(-history, length)
+        return self.values[rows.clamp(max=len(self.values) - 1)].nan_to_num(0.0)
+
+    def runs(self, rows: Tensor, history: int, horizon: int) -> Runs:
+        """Cut `rows` into runs of consecutive rows, none longer than `horizon`."""
+        starts, lengths = self.stretches(rows)
+        # One long stretch among many short ones would make nearly all of the batch padding.
+        horizon = min(horizon, 8 * len(rows) // len(starts))
+        pieces = (lengths + horizon - 1) // horizon
+        size = ((lengths + pieces - 1) // pieces).repeat_interleave(pieces)
+        index = torch.arange(len(size)) - (pieces.cumsum(0) - pieces).repeat_interleave(pieces)
+        remaining = torch.minimum(size, lengths.repeat_interleave(pieces) - index * size)
+        length = int(remaining.max())
+        windows = self.windows(starts.repeat_interleave(pieces) + index * size, history, length)
+        return Runs(windows, torch.arange(length) < remaining[:, None], history)
+
+    def stretches(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The first row and the length of each stretch of consecutive samples among `rows`."""
+        begins = torch.ones(len(rows), dtype=torch.bool)
+        begins[1:] = (rows.diff() != 1) | (self.position[rows].diff() != 1)
+        first = begins.nonzero()[:, 0]
+        return rows[first], first.diff(append=torch.tensor([len(rows)]))
+
+
+def is_several(data: Any) -> bool:
+    """Whether `data` is a collection of recordings. Nested lists of numbers are the rows of one."""
+    if isinstance(data, list | tuple):
+        return len(data) > 0 and all(getattr(item, "ndim", 0) >= 1 for item in data)
+    return getattr(data, "ndim", 0) == 3
+
+
+def column_names(data: Any) -> tuple[str, ...] | None:
+    """The names that a DataFrame or Series carries, if they are text."""
+    first = data[0] if is_several(data) else data
+    names = tuple(first.columns) if hasattr(first, "columns") else (getattr(first, "name", None),)
+    return names if all(isinstance(name, str) for name in names) else None
+
+
+def in_order(data: Any, names: Sequence[str] | None) -> Any:
+    """Put a DataFrame's columns in the order of `names`, if those are its columns."""
+    if names and hasattr(data, "columns") and sorted(map(str, data.columns)) == sorted(names):
+        by_name = {str(column): column for column in data.columns}
+        return data[[by_name[name] for name in names]]
+    return data
+
+
+def read_recordings(
+    u: Any, y: Any, input_names: Sequence[str] | None = None, output_names: Sequence[str] | None = None
+) -> Recordings:
+    """Check one recording or several. DataFrames are matched by name, to the first one by default."""
+    outputs = _tables(y, "y", output_names or column_names(y))
+    inputs = (
+        [each[:, :0] for each in outputs] if u is None else _tables(u, "u", input_names or column_names(u))
+    )
+    if len(inputs) != len(outputs):
+        raise InputError(
+            f"u holds {len(inputs)} recordings and y holds {len(outputs)}. Pass one u for each y."
+        )
+    if outputs[0].shape[1] == 0:
+        raise InputError("y has no columns. Pass at least one output.")
+    tables, positions = [], []
+    for number, (driven, measured) in enumerate(zip(inputs, outputs, strict=True)):
+        if len(driven) != len(measured):
+            where = f" in recording {number}" if len(outputs) > 1 else ""
+            raise InputError(
+                f"u and y have unequal lengths{where}: {len(driven)} and {len(measured)} samples. "
+                "Both must be time-first, with one row for each sample."
+            )
+        tables.append(torch.cat([measured, driven], dim=1))
+        index = torch.arange(len(measured))
+        last_gap = torch.where(tables[-1].isnan().any(dim=1), index, -1).cummax(dim=0).values
+        positions.append(index - last_gap - 1)
+    position = torch.cat(positions)
+    if not (position >= 0).any():
+        raise InputError("No sample has a value for every signal. Check for an empty record or column.")
+    return Recordings(torch.cat(tables), position, tuple(map(len, tables)), outputs[0].shape[1])
+
+
+def _tables(data: Any, name: str, names: Sequence[str] | None) -> list[Tensor]:
+    tables = []
+    for item in data if is_several(data) else [data]:
+        table = as_tensor(in_order(item, names), name).cpu()
+        if table.ndim not in (1, 2):
+            raise InputError(
+                f"{name} has shape {tuple(table.shape)}, but a recording is (time,) or (time, channels). "
+                "Pass several recordings as a list of arrays."
+            )
+        if table.isinf().any():
+            raise InputError(
+                f"{name} is infinite at row {int(table.isinf().nonzero()[0, 0])}. Mark missing samples with NaN."
+            )
+        tables.append(table[:, None] if table.ndim == 1 else table)
+    widths = sorted({table.shape[1] for table in tables})
+    if len(widths) != 1:
+        raise InputError(f"The recordings in {name} have {widths} channels. All need the same channels.")
+    return tables

@@ -1,0 +1,104 @@
+"""How a model came about."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from torchqnn.sysid._structure import Structure
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A structure and beta for which the search solved the convex problem.
+
+    Attributes:
+        structure: Its lags.
+        beta: Its regularisation.
+        holdout_error: Its free-run error on the hold-out, in the units of `Identification.holdout_error`.
+            None if it diverged.
+    """
+
+    structure: Structure
+    beta: float
+    holdout_error: float | None
+
+
+@dataclass(frozen=True)
+class Identification:
+    """What `identify` did. The objective, bound and gap are those of the convex fit, in scaled units.
+
+    Attributes:
+        loss: The loss of the one-step errors.
+        beta: The regularisation, given or chosen.
+        objective: The convex fit's objective.
+        lower_bound: A proven bound below the objective of every network that meets the constraints.
+        gap: Their relative difference.
+        status: The trainer's status.
+        samples: How many samples were fitted.
+        refined: Whether the model was moved from the convex optimum to lower its free-run error.
+        holdout_error: The RMS free-run error on the hold-out, as a fraction of each output's standard
+            deviation. None if nothing was held out, or if every candidate diverged.
+        convex_holdout_error: The same for the best convex fit, before any refinement.
+        horizon: The most steps of one run on the hold-out.
+        suggested_lags: What `suggest_lags` gives for the outputs.
+        screened: How many structures were screened.
+        candidates: The fits that were compared, best first.
+    """
+
+    loss: str
+    beta: float
+    objective: float
+    lower_bound: float
+    gap: float
+    status: str
+    samples: int
+    refined: bool
+    holdout_error: float | None
+    convex_holdout_error: float | None
+    horizon: int | None
+    suggested_lags: tuple[int, ...]
+    screened: int
+    candidates: tuple[Candidate, ...]
+
+    @property
+    def certified(self) -> bool:
+        """Whether the model is the proven optimum of the convex problem, to its tolerance."""
+        return self.status == "optimal" and not self.refined
+
+    def __str__(self) -> str:
+        verdict = "certified optimal" if self.certified else f"not certified optimal ({self.status})"
+        if self.refined:
+            verdict = "then refined on the free-run error, so no longer certified optimal"
+        lines = [
+            f"Convex fit: {self.samples} samples, {self.loss} loss, beta {self.beta:.3g}, gap {self.gap:.1e}, {verdict}"
+        ]
+        if self.holdout_error is not None:
+            before = f", from {self.convex_holdout_error:.2%}" if self.refined else ""
+            lines.append(
+                f"Hold-out error: {self.holdout_error:.2%} of the outputs' spread{before}, "
+                f"in free runs of up to {self.horizon} steps"
+            )
+        if self.screened:
+            lines.append(
+                f"Search: {self.screened} structures screened, {len(self.candidates)} convex fits compared; "
+                f"the autocorrelation hints at output lags {list(self.suggested_lags)}"
+            )
+        return "\n".join(lines)
+
+
+def structure_from(fields: dict[str, Any]) -> Structure:
+    """Undo `dataclasses.asdict` and JSON, which turns tuples into lists."""
+    return Structure(
+        **{name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()}
+    )  # type: ignore[arg-type]
+
+
+def identification_from(fields: dict[str, Any]) -> Identification:
+    candidates = tuple(
+        Candidate(structure_from(each["structure"]), each["beta"], each["holdout_error"])
+        for each in fields["candidates"]
+    )
+    return Identification(
+        **fields | {"suggested_lags": tuple(fields["suggested_lags"]), "candidates": candidates}
+    )
