@@ -1,0 +1,164 @@
+"""Which solver runs, in what order, and whether it fits in memory."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from torchqnn._errors import InputError
+from torchqnn._memory import fits_in_memory, require_memory
+from torchqnn.convex import _cvxpylayers
+from torchqnn.convex._admm import admm
+from torchqnn.convex._cores import EntryCore, RowCore
+from torchqnn.convex._interior_point import interior_point
+from torchqnn.convex._linalg import packed_size
+from torchqnn.convex._losses import NamedLoss
+from torchqnn.convex._newton import Core
+from torchqnn.convex._operators import SampleRows
+from torchqnn.convex._problem import Problem, Run
+
+SOLVERS = ("auto", "cvxpylayers", "interior-point", "admm")
+
+_ADVICE = "Use fewer inputs (crop, pool or project them), or fewer samples."
+_BATCH_BYTES = 64e6
+_ADMM_ITERATIONS = 20_000
+# cvxpylayers is as quick as the dedicated solvers only while rows x d x problems stays below this.
+_SMALL = 1500
+SMALL_SCS_ITERATIONS = 5000
+# The kernel squares the points twice, so columns further apart than this drown in its rounding.
+_ROW_CORE_SPREAD = 100.0
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A solver ready to run: `start(problem, seconds_left)` takes up to `batch_size` problems."""
+
+    name: str
+    start: Callable[[Problem, Callable[[], float]], Run]
+    batch_size: int
+
+
+def require_solver(name: Any) -> str:
+    """Return `name` if it is a solver's."""
+    if not isinstance(name, str) or name not in SOLVERS:
+        raise InputError(f"Unknown solver {name!r}. Choose one of: {', '.join(SOLVERS)}.")
+    return name
+
+
+def attempts(problem: Problem, solver: str, tol: float) -> list[Attempt]:
+    """Return the solvers to try in turn. Refuse, before it allocates, a problem that none has room for."""
+    operator = problem.operator
+    if solver == "cvxpylayers" or not isinstance(problem.loss, NamedLoss):
+        _cvxpylayers.require_room(operator.num_rows, operator.size)
+        return [_reference(problem, tol, None)]
+    if solver == "admm":
+        return [_admm(problem, tol, _ADMM_ITERATIONS)]
+    if solver == "interior-point":
+        return _interior_point(problem, tol)
+    if is_small(problem):
+        return [_reference(problem, tol, SMALL_SCS_ITERATIONS), *_interior_point(problem, tol)]
+
+    first_core = min((RowCore, EntryCore), key=lambda core: _core_bytes(problem, core))
+    if not fits_in_memory(_core_bytes(problem, first_core), problem.targets.device):
+        return [_admm(problem, tol, _ADMM_ITERATIONS)]
+    budget = _admm_budget(problem)
+    if budget < _admm_iterations(problem, tol):
+        return _interior_point(problem, tol)
+    return [_admm(problem, tol, int(min(budget, _ADMM_ITERATIONS))), *_interior_point(problem, tol)]
+
+
+def is_small(problem: Problem) -> bool:
+    """Say whether `auto` starts with cvxpylayers."""
+    operator = problem.operator
+    return len(problem) <= 3 and len(problem) * operator.num_rows * packed_size(operator.size) <= _SMALL
+
+
+def cores(problem: Problem) -> list[type[Core]]:
+    """Return the ways to factor the Newton system that fit in memory, the most promising first."""
+    operator, device = problem.operator, problem.targets.device
+    order: list[type[Core]] = [EntryCore]
+    if isinstance(operator, SampleRows):
+        rows, entries = _core_seconds(problem, RowCore), _core_seconds(problem, EntryCore)
+        evenly_scaled = operator.data.abs().amax() <= _ROW_CORE_SPREAD * operator.data[..., -1].amax()
+        if rows < entries and (evenly_scaled or entries > 1):
+            order = [RowCore, EntryCore] if entries < 30 else [RowCore]
+    least = min(_core_bytes(problem, core) for core in order)
+    require_memory(least, _describe("interior-point", problem), f'Try solver="admm". {_ADVICE}', device)
+    return [core for core in order if fits_in_memory(_core_bytes(problem, core), device)] or order[:1]
+
+
+def batch_size(problem: Problem, core: type[Core]) -> int:
+    """Return how many problems the interior-point method should take at once."""
+    return max(1, int(_BATCH_BYTES // _core_bytes(problem, core)))
+
+
+def _reference(problem: Problem, tol: float, max_iterations: int | None) -> Attempt:
+    return Attempt(
+        "cvxpylayers",
+        lambda part, seconds: _cvxpylayers.cvxpylayers(part, tol, seconds, max_iterations),
+        len(problem),
+    )
+
+
+def _interior_point(problem: Problem, tol: float) -> list[Attempt]:
+    def attempt(core: type[Core]) -> Attempt:
+        return Attempt(
+            "interior-point", lambda part, _: interior_point(part, tol, core), batch_size(problem, core)
+        )
+
+    return [attempt(core) for core in cores(problem)]
+
+
+def _admm(problem: Problem, tol: float, max_iterations: int) -> Attempt:
+    operator = problem.operator
+    order = min(operator.num_rows, 1.2 * packed_size(operator.size))
+    needed = 8 * (3 * order**2 + 60 * operator.size**2 + 30 * operator.num_rows)
+    require_memory(needed, _describe("admm", problem), _ADVICE, problem.targets.device)
+    return Attempt(
+        "admm", lambda part, _: admm(part, tol, max_iterations), len(problem) if operator.shared else 1
+    )
+
+
+def _describe(solver: str, problem: Problem) -> str:
+    size = problem.operator.size
+    return f"The {solver} solver, for {problem.operator.num_rows} rows and {size} x {size} matrices,"
+
+
+def _core_bytes(problem: Problem, core: type[Core]) -> float:
+    rows, d = problem.operator.num_rows, packed_size(problem.operator.size)
+    vectors = 60 * rows + 10 * (4 + len(problem.equalities)) * (rows + 8 * d)
+    return 8 * (vectors + (2.5 * rows**2 if core is RowCore else 6 * d**2))
+
+
+# The costs below are seconds on two CPU cores. Only their ratios matter.
+_FLOPS = 4e10
+
+
+def _core_seconds(problem: Problem, core: type[Core]) -> float:
+    """Estimate one interior-point iteration on one problem."""
+    rows, size = problem.operator.num_rows, problem.operator.size
+    d = packed_size(size)
+    common = 60 * rows * size**2 + 500 * size**3
+    if core is RowCore:
+        return (common + rows**3 / 2 + rows**2 * (2 * size + 200)) / _FLOPS
+    gram = 0 if problem.loss.rotation_invariant else 1.5 * rows * d**2
+    return (common + gram + d**3 / 2 + d**2 * (2 * size + 500)) / _FLOPS
+
+
+def _admm_budget(problem: Problem) -> float:
+    """Return how many ADMM iterations cost as much as the whole interior-point method."""
+    rows, size, count = problem.operator.num_rows, problem.operator.size, len(problem)
+    usable = (RowCore, EntryCore) if isinstance(problem.operator, SampleRows) else (EntryCore,)
+    interior = 14 * (3e-3 + count * min(_core_seconds(problem, core) for core in usable))
+    order = min(rows, packed_size(size))
+    stages = len(problem.beta.unique()) if problem.operator.shared else count
+    iteration = (
+        stages * (6e-4 + 40 * order**2 / _FLOPS) + count * (6 * rows * size**2 + 100 * size**3) / _FLOPS
+    )
+    return (interior - 2 * order**3 / _FLOPS) / iteration
+
+
+def _admm_iterations(problem: Problem, tol: float) -> float:
+    """Return the iterations that ADMM is likely to need. It is tried only where it has that many to spend."""
+    digits = max(2.0, -math.log10(tol))
+    return digits * (40 if problem.named_loss.differentiable else 250)

@@ -1,0 +1,132 @@
+"""The optimum of a batch of tasks and its value, attached to autograd by whichever solver suits."""
+
+import warnings
+from contextlib import suppress
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchqnn._errors import ConvergenceWarning, InputError, SolverError
+from torchqnn.convex._certificate import certify, objective, relative_gap
+from torchqnn.convex._choice import SMALL_SCS_ITERATIONS, attempts, batch_size, cores
+from torchqnn.convex._cvxpylayers import solve_sdp
+from torchqnn.convex._derivative import Attach, Sensitivity, central_point, sensitivity
+from torchqnn.convex._interior_point import Iterate
+from torchqnn.convex._newton import Core
+from torchqnn.convex._problem import Problem
+from torchqnn.convex._solve import Ledger, Settings, Solution, solve
+from torchqnn.convex._tasks import Gradients, Tasks, compressed
+from torchqnn.nn._decomposition import least_alpha_norm
+
+_REMEDY = "Standardise the features, or raise beta or tol."
+
+
+class _Centred(NamedTuple):
+    """Some problems at their central points: all that the backward pass keeps."""
+
+    which: Tensor
+    problem: Problem
+    core: type[Core]
+    iterate: Iterate
+
+
+def optimum(tasks: Tasks, settings: Settings) -> Tensor:
+    """Return the optimal Z (T * out, k, k)."""
+    with torch.no_grad():
+        problem = tasks.problem()
+    at_root_of_zero = tasks.needs_gradient and tasks.weight.requires_grad and bool((tasks.weight == 0).any())
+    if settings.solver == "cvxpylayers":
+        if at_root_of_zero:
+            raise InputError(
+                'cvxpylayers cannot differentiate a sample_weight of 0. Use solver="interior-point".'
+            )
+        z, gap = _through_cvxpylayers(tasks, settings.tol, None)
+        _warn_of_misses(tasks, gap, settings.tol)
+        return z
+    first = attempts(problem, settings.solver, settings.tol)[0].name
+    if first == "cvxpylayers" and not at_root_of_zero:
+        with suppress(SolverError):
+            z, gap = _through_cvxpylayers(tasks, settings.tol, SMALL_SCS_ITERATIONS)
+            if (gap <= settings.tol).all():
+                return z
+    if tasks.needs_gradient or (first != "admm" and tasks.loss.differentiable):
+        return _through_central_path(tasks, problem, settings.tol)
+    return _solve(tasks, problem, settings).z
+
+
+def optimal_value(tasks: Tasks, settings: Settings) -> Tensor:
+    """Return the optimal objective (T,)."""
+    with torch.no_grad():
+        problem = tasks.problem()
+    solution = _solve(tasks, problem, settings)
+
+    def pullback(gradient: Tensor) -> Gradients:
+        return tasks.value_gradients(solution.z, solution.v, least_alpha_norm(solution.z), gradient)
+
+    return Attach.apply(
+        objective(problem, solution.z).view(-1, tasks.outputs).sum(1), pullback, *tasks.inputs
+    )
+
+
+def _solve(tasks: Tasks, problem: Problem, settings: Settings) -> Solution:
+    solution = solve(problem, settings)
+    _warn_of_misses(tasks, solution.gap, settings.tol)
+    return solution
+
+
+def _through_cvxpylayers(tasks: Tasks, tol: float, max_iterations: int | None) -> tuple[Tensor, Tensor]:
+    problem = tasks.problem()
+    optima, gaps = [], []
+    for index in problem.indices()[:, None]:
+        one = compressed(problem.take(index))
+        try:
+            candidate = solve_sdp(one, tol, max_iterations)
+        except SolverError as error:
+            raise SolverError(f"{tasks.name(problem.indices() == index)}: {error}") from error
+        with torch.no_grad():
+            bounds = certify(one, candidate)
+            gaps.append(relative_gap(bounds.raw.objective, bounds.lower, one.floor))
+        optima.append(candidate.z)
+    return torch.cat(optima), torch.cat(gaps)
+
+
+def _through_central_path(tasks: Tasks, problem: Problem, tol: float) -> Tensor:
+    ledger, solved = Ledger(problem, tol), torch.zeros_like(problem.beta, dtype=torch.bool)
+    parts: list[_Centred] = []
+    for core in cores(problem):
+        if solved.all():
+            break
+        for which in problem.indices()[~solved].split(batch_size(problem, core)):
+            part = problem.take(which)
+            iterate, centred = central_point(part, core, tol)
+            ledger.record(which, iterate.candidate())
+            solved[which] = centred & (ledger.gap[which] <= tol)
+            parts.append(_Centred(which, part, core, iterate))
+    _warn_of_misses(tasks, ledger.gap, tol)
+
+    def pullback(gradient: Tensor) -> Gradients:
+        if not solved.all():
+            raise SolverError(
+                f"{tasks.name(~solved)}: the solver did not converge, so a gradient would be wrong. {_REMEDY}"
+            )
+        z, dz = torch.empty_like(gradient), torch.empty_like(gradient)
+        v, dv = torch.empty_like(problem.targets), torch.empty_like(problem.targets)
+        d_alpha = torch.empty_like(problem.beta)
+        # A problem that needed a second core is overwritten by its later answer.
+        for which, part, core, iterate in parts:
+            z[which], v[which] = iterate.z, iterate.v
+            dz[which], dv[which], d_alpha[which] = sensitivity(part, iterate, core, gradient[which])
+        return tasks.optimum_gradients(z, v, Sensitivity(dz, dv, d_alpha))
+
+    return Attach.apply(ledger.best().z, pullback, *tasks.inputs)
+
+
+def _warn_of_misses(tasks: Tasks, gap: Tensor, tol: float) -> None:
+    if (missed := ~(gap <= tol)).any():
+        warnings.warn(
+            f"{tasks.name(missed)}: the gap is {gap.max():.1e}, above tol = {tol:g}, so the result and its "
+            f"gradient are inexact. {_REMEDY}",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
