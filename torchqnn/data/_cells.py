@@ -116,7 +116,18 @@ def typed_table(
         if mark is None:
             _refuse_either_mark(name, cells, rows, allow_point=point_is_usual and not shown)
         typed[name] = _typed_column(cells, mark or ".")
-    return pd.DataFrame(typed).set_axis(pd.Index(rows, name="row"))
+    table = pd.DataFrame(typed).set_axis(pd.Index(rows, name="row"))
+    if codes := {
+        name: "\n".join(cells) for name, cells in zip(names, columns, strict=True) if are_codes(cells)
+    }:
+        table.attrs["codes"] = codes  # one string a column, because pandas deep-copies attrs at every step
+    return table
+
+
+def are_codes(cells: Sequence[str]) -> bool:
+    """Whether the cells are digits that a float cannot give back, such as 007 or a 17-digit serial number."""
+    digits = all(cell.isdecimal() for cell in cells if cell)
+    return digits and any(len(cell) > 15 or (len(cell) > 1 and cell[0] == "0") for cell in cells)
 
 
 def _refuse_either_mark(name: str, cells: Sequence[str], rows: Sequence[int], *, allow_point: bool) -> None:

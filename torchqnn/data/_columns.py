@@ -66,6 +66,15 @@ def take_columns(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     return table[list(names)]
 
 
+def as_written(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """The named columns of a table just read, for copying out: 12 stays 12, and 007 stays 007."""
+    codes = table.attrs.get("codes", {})
+    copied = table[list(names)].convert_dtypes()
+    for name in codes.keys() & set(names):
+        copied[name] = codes[name].split("\n")
+    return copied
+
+
 def as_numbers(column: pd.Series, advice: str = "Correct the cell, or leave the column out") -> pd.Series:
     """A column as float64 with NaN in its gaps. Words and infinities are refused."""
     if not pd.api.types.is_numeric_dtype(column):

@@ -12,7 +12,7 @@ import pandas as pd
 
 from torchqnn._errors import FileFormatError, InputError
 from torchqnn.data import _binary, _text
-from torchqnn.data._cells import shown_decimal_mark, typed_table
+from torchqnn.data._cells import are_codes, shown_decimal_mark, typed_table
 from torchqnn.data._layout import HEAD_ROWS, Layout, find_layout, named_positions
 
 _UNREAD_FORMATS = {
@@ -106,6 +106,9 @@ def _plain_numbers(text: str, separator: str, head: Layout, *, last_row: int) ->
         return None
     if head.body[-1].number != last_row or any("\n" in cell for cell in (head.header or first).cells):
         return None
+    positions = named_positions(head)
+    if any(are_codes([row.at(position) for row in head.body]) for position in positions.values()):
+        return None
     try:
         table = pd.read_csv(
             io.BytesIO(text.rstrip().encode()),
@@ -118,7 +121,6 @@ def _plain_numbers(text: str, separator: str, head: Layout, *, last_row: int) ->
         )
     except ValueError:
         return None
-    positions = named_positions(head)
     filled = table.notna().to_numpy()
     if list(np.flatnonzero(filled.all(axis=0))) != list(positions.values()):
         return None

@@ -1,0 +1,79 @@
+"""`torchqnn export`: a saved model as a file that runs without this library."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import torchqnn
+from torchqnn._errors import InputError
+from torchqnn.cli import _common
+from torchqnn.cli._summary import is_estimator, shortened
+
+_SUFFIXES = {"torchscript": ".pt", "export": ".pt2", "onnx": ".onnx"}
+
+
+def register(subparsers: _common.Subparsers) -> None:
+    """Add the command."""
+    parser = _common.add_command(
+        subparsers,
+        "export",
+        summary="write a model as TorchScript, torch.export or ONNX",
+        details="The file maps raw inputs to raw outputs, and is checked against the model before it is kept.",
+        example="torchqnn export model.safetensors --out model.onnx",
+        run=_run,
+    )
+    parser.add_argument(
+        "model", metavar="MODEL", help="a saved estimator, layer, dynamic model or controller"
+    )
+    parser.add_argument("--out", metavar="FILE", help="default: MODEL, ending in .pt, .pt2 or .onnx")
+    parser.add_argument("--format", choices=list(_SUFFIXES), help="default: from --out, or else torchscript")
+    parser.add_argument("--dtype", choices=["float32", "float64"], help="default: the model's own")
+    _common.add_json_option(parser)
+
+
+def _run(args: argparse.Namespace) -> None:
+    import torch
+
+    by_suffix = {suffix: name for name, suffix in _SUFFIXES.items()}
+    file_format = args.format or by_suffix.get(Path(args.out or "").suffix.lower(), "torchscript")
+    model = torchqnn.load(args.model)
+    out = args.out or Path(args.model).with_suffix(_SUFFIXES[file_format])
+    _common.check_outputs(out, inputs=[args.model])
+    module, inputs, outputs = _module_and_names(model)
+    if args.dtype:
+        module = module.to(getattr(torch, args.dtype))
+    dtype = next(value.dtype for value in module.state_dict().values() if value.is_floating_point())
+
+    example = torch.randn(5, len(inputs), generator=torch.Generator().manual_seed(0), dtype=dtype)
+    if is_estimator(model):
+        example = module.input_mean + module.input_scale * example
+    torchqnn.export(module, out, example, format=file_format)
+    dtype_name = str(dtype).removeprefix("torch.")
+    report = {"file": out, "format": file_format, "dtype": dtype_name, "inputs": inputs, "outputs": outputs}
+    lines = [
+        ("Saved", f"{out} ({file_format}, {dtype_name})"),
+        ("Inputs", f"(rows, {len(inputs)}): {shortened(inputs)}"),
+        ("Outputs", f"(rows, {len(outputs)}): {shortened(outputs)}"),
+    ]
+    notes = ["The outputs are scores, and the largest names the class."] * hasattr(model, "classes_")
+    _common.print_report(args, report, lines, notes)
+
+
+def _module_and_names(model: Any) -> tuple[Any, list[str], list[str]]:
+    """Return the module to export, and the names of its inputs and outputs."""
+    if is_estimator(model):
+        return model.to_module(), model.input_names_, model.output_names_
+    if isinstance(model, torchqnn.QuadraticLayer | torchqnn.NeuronLayer):
+        return (
+            model,
+            [f"x{i}" for i in range(model.in_features)],
+            [f"y{i}" for i in range(model.out_features)],
+        )
+    if type(model).__name__ == "DynamicModel":
+        return model, list(model.regressor_names), list(model.output_names)
+    if type(model).__name__ == "Controller":
+        return model, list(model.state_names), list(model.input_names)
+    raise InputError(
+        f"A {type(model).__name__} is not a network, so it cannot be exported. "
+        "Pass an estimator, a layer, a dynamic model or a controller."
+    )
