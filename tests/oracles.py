@@ -1,5 +1,7 @@
 """The mathematics of training, written a second time with NumPy and cvxpy and without the package's code."""
 
+import warnings
+
 import cvxpy as cp
 import numpy as np
 import torch
@@ -75,7 +77,10 @@ def _blocks(size):
 
 def _minimum(objective, constraints):
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    problem.solve(solver="CLARABEL")
+    with warnings.catch_warnings(action="ignore"):
+        problem.solve(solver="CLARABEL")
+    if problem.status != "optimal":
+        problem.solve(solver="SCS", eps_abs=1e-9, eps_rel=1e-9)
     assert problem.status == "optimal"
     return problem.value
 
@@ -89,7 +94,7 @@ def least_alpha_norm(z):
 
 
 def optimum(x, y, loss, beta, *, bias=True, activation=PAPER_ACTIVATION, constraints=None):
-    """The value of the paper's SDP. `loss` is a name or a cvxpy function; `constraints` is (matrices, values)."""
+    """The SDP's value. `loss` is a name or a cvxpy function; `constraints` is (matrices, values)."""
     losses = {
         "squared": lambda residual: cp.sum_squares(residual) / 2,
         "l2": cp.norm2,
