@@ -1,6 +1,6 @@
 """Train a quadratic network on handwritten digits to a certified global optimum.
 
-The images are the 8 x 8 digits that scikit-learn ships (UCI Machine Learning Repository; Alpaydin and Kaynak).
+The images are the 8 x 8 digits that scikit-learn ships, from the UCI Machine Learning Repository (Alpaydin).
 """
 
 import argparse

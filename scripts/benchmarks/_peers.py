@@ -1,4 +1,4 @@
-"""The training problem as a careful cvxpy user would write it, for the general solvers that we compare with."""
+"""The training problem as a careful cvxpy user would write it, for the solvers that we compare with."""
 
 import cvxpy as cp
 import numpy as np
@@ -31,9 +31,9 @@ def solve_with_cvxpy(
 ) -> float:
     """Fit one output without bias, and return the objective that the solver reports.
 
-    Three things favour the peer over the problem as printed. Only a triangle of each sample is stored, with its
-    zeros left out. The data multiplies one difference, not Z+ and Z- in turn. And the residual is a variable, so
-    that no loss repeats the data.
+    Three things favour the peer over the problem as printed. Only a triangle of each sample is stored, with
+    its zeros left out. The data multiplies one difference, not Z+ and Z- in turn. And the residual is a
+    variable, so that no loss repeats the data.
     """
     size = x.shape[1] + 1
     plus, minus = (cp.Variable((size, size), PSD=True) for _ in range(2))

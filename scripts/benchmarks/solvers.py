@@ -1,0 +1,402 @@
+"""Training, differentiation and inference, each beside its peer.
+
+Times leave out imports and loading. They include the gap on our side, and cvxpy's compilation on the peer's.
+"""
+
+import functools
+import time
+import warnings
+
+import numpy as np
+from _datasets import mnist, one_hot, planted
+from _harness import Measurement, measure, print_table, run_cases, timed
+
+LOSSES = ("squared", "l2", "l1", "linf", "huber")
+
+# The data. Each process loads its own: a problem names it as (loader, *arguments).
+
+
+def mnist_data(rows, scale=1.0, full=False):
+    x, labels = mnist("train", rows, full=full)
+    return x * scale, one_hot(labels)
+
+
+def digits_data(rows):
+    from sklearn.datasets import load_digits
+
+    x, labels = load_digits(return_X_y=True)
+    return x[:rows] / 16, one_hot(labels[:rows])
+
+
+def load(data):
+    loader, *arguments = data
+    return loader(*arguments)
+
+
+def mnist_accuracy(predict, scale=1.0, full=False):
+    x, labels = mnist("test", full=full)
+    scores = np.concatenate([predict(batch) for batch in np.array_split(x * scale, 20)])
+    return f"{(scores.argmax(1) == labels).mean():.2%}"
+
+
+# The contestants.
+
+
+def best_time(work, repeats):
+    """Return the shortest time of `work`, and its last result."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def new_layer(inputs, outputs):
+    import torch
+
+    from torchqnn import QuadraticLayer
+
+    return QuadraticLayer(inputs, outputs, bias=False, dtype=torch.float64)
+
+
+def fit(data, repeats=1, **options):
+    import torch
+
+    from torchqnn import ConvexTrainer, QuadraticLayer
+
+    x, y = load(data)
+    layer, trainer = new_layer(x.shape[1], y.shape[1]), ConvexTrainer(**options)
+    seconds, result = best_time(lambda: trainer.fit(layer, x, y), repeats)
+    first = QuadraticLayer.from_z_bar(result.z_bar[:1]).requires_grad_(False)
+    report = {
+        "seconds": seconds,
+        "result": f"{result.solver}, {result.iterations} iterations, gap {result.gap:.1e}",
+        "objective": result.objective,
+        "first squared objective": float(
+            (first(x)[:, 0] - torch.tensor(y[:, 0])).square().sum() / 2 + trainer.beta * first.alpha_norm()
+        ),
+    }
+    if data[0] is mnist_data:
+        report["accuracy"] = mnist_accuracy(layer.requires_grad_(False), *data[2:])
+    return report
+
+
+def fit_with_cvxpy(data, repeats=1, **options):
+    from _peers import solve_with_cvxpy
+
+    x, y = load(data)
+    seconds, objective = best_time(lambda: solve_with_cvxpy(x, y[:, 0], **options), repeats)
+    return {"seconds": seconds, "objective": objective}
+
+
+def fit_polynomial_ridge(data):
+    from sklearn.linear_model import Ridge
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import PolynomialFeatures
+
+    x, y = load(data)
+    model = make_pipeline(PolynomialFeatures(2, include_bias=False), Ridge(copy_X=False))
+    seconds, _ = best_time(lambda: model.fit(x, y), 1)
+    return {"seconds": seconds, "accuracy": mnist_accuracy(model.predict)}
+
+
+def fit_betas(data, count, warm, **options):
+    from torchqnn import ConvexTrainer
+
+    x, y = load(data)
+    layer, trainer = new_layer(x.shape[1], y.shape[1]), ConvexTrainer(**options)
+    betas = (trainer.beta_max(layer, x, y) * np.geomspace(0.5, 5e-4, count)).tolist()
+    ConvexTrainer(beta=betas[0], **options).fit(layer, x, y)
+    with timed():
+        if warm:
+            results = trainer.path(layer, x, y, betas)
+        else:
+            results = [ConvexTrainer(beta=beta, **options).fit(layer, x, y) for beta in betas]
+    return {"gap": max(result.gap for result in results)}
+
+
+def fit_stream(rows):
+    from torchqnn import ConvexTrainer
+
+    def work():
+        batches = (planted(5_000, 20, draw=draw) for draw in range(rows // 5_000))
+        return ConvexTrainer(beta=rows / 1_000).fit_batches(new_layer(20, 1), batches)
+
+    seconds, result = best_time(work, 2)
+    return {"seconds": seconds, "result": f"{result.solver}, gap {result.gap:.1e}"}
+
+
+def differentiate(tasks, rows, inputs, outputs, solver, repeats):
+    import torch
+
+    from torchqnn import ConvexLayer
+    from torchqnn.functional import quadratic
+
+    problems = [planted(rows, inputs, outputs, noise=0.5, seed=task) for task in range(tasks)]
+    x, y = (torch.tensor(np.stack(part)) for part in zip(*problems, strict=True))
+    generator = torch.Generator().manual_seed(0)
+    query = torch.randn(50, inputs, generator=generator, dtype=torch.float64)
+    layer = ConvexLayer(beta=10.0, bias=False, solver=solver)
+
+    def score(layer, x, y):
+        return quadratic(query, layer(x, y)).square().sum()
+
+    def work():
+        return torch.autograd.grad(score(layer, x.requires_grad_(), y), x)[0]
+
+    # The best of several runs leaves out the compilation of cvxpylayers, which training would pay only once.
+    seconds, gradient = best_time(work, repeats)
+    exact, step = ConvexLayer(beta=10.0, bias=False, solver="interior-point", tol=1e-9), 1e-3
+    with torch.no_grad():
+        direction = gradient[0] / gradient[0].norm()
+        ahead, behind = (score(exact, x[0] + sign * step * direction, y[0]) for sign in (1, -1))
+    error = abs(gradient[0].norm() * 2 * step / (ahead - behind) - 1)
+    return {"seconds": seconds, "result": f"gradient off central differences by {error:.0e}"}
+
+
+def infer(count, bare):
+    import torch
+
+    from torchqnn import QuadraticLayer
+
+    torch.manual_seed(0)
+    layer = QuadraticLayer(100, 10, bias=False).requires_grad_(False)
+    x = torch.tensor(mnist("test", count)[0], dtype=torch.float32)
+    padded, stacked = torch.nn.functional.pad(x, (0, 1), value=1.0), layer.z_bar.flatten(0, 1).T.contiguous()
+    ways = [
+        lambda: ((padded @ stacked).view(count, 10, 101) @ padded[:, :, None])[..., 0],
+        lambda: ((padded @ stacked).view(count, 10, 101) * padded[:, None]).sum(-1),
+    ]
+    return {"seconds": min(best_time(way, 30)[0] for way in (ways if bare else [lambda: layer(x)]))}
+
+
+def fit_sizes(solver, sizes, limits):
+    """Time one solver on each problem, to gap 1e-6. A miss or a refusal gives no time."""
+    from torchqnn import ConvergenceWarning, ConvexTrainer, TooLargeError
+
+    warnings.simplefilter("ignore", ConvergenceWarning)
+    ConvexTrainer(solver=solver).fit(new_layer(1, 1), *planted(5, 1))
+    outcomes = []
+    for (rows, inputs, outputs, loss), limit in zip(sizes, limits, strict=True):
+        x, y = planted(rows, inputs, outputs, noise=0.5)
+        layer = new_layer(inputs, outputs)
+        beta = 0.01 * ConvexTrainer(loss=loss).beta_max(layer, x, y)
+        work = functools.partial(ConvexTrainer(beta, loss, solver, time_limit=limit).fit, layer, x, y)
+        # No time limit can stop the compilation of cvxpylayers, which takes minutes beyond this size.
+        if solver == "cvxpylayers" and rows * inputs**2 > 200_000:
+            outcomes.append((None, "not run"))
+            continue
+        try:
+            seconds, result = best_time(work, 1)
+        except TooLargeError:
+            outcomes.append((None, "too large"))
+        else:
+            solved = result.status == "optimal"
+            outcomes.append((seconds, result.solver) if solved else (None, f"missed in {seconds:.2g} s"))
+    return outcomes
+
+
+# The reports.
+
+
+def row(name, run: Measurement, **more):
+    shown = {key: run[key] for key in ("accuracy", "result") if key in run.value}
+    return {"": name, "time (s)": run["seconds"], "peak (GB)": run.peak_gb} | shown | more
+
+
+def compare(rows, ratio, words):
+    print_table(rows)
+    print(f"{ratio:.3g} {words}", flush=True)
+
+
+@functools.cache
+def scs_on_first_output(data, beta):
+    """Measured once a run, however many cases use it."""
+    return measure(fit_with_cvxpy, data, loss="squared", beta=beta, solver="SCS", tol=1e-4)
+
+
+def against_scs(name, data, beta, outputs, target):
+    ours, peer = measure(fit, data, beta=beta, tol=1e-4), scs_on_first_output(data, beta)
+    difference = peer["objective"] / ours["first squared objective"] - 1
+    rows = [
+        row(f"torchqnn, {name}, {outputs} outputs", ours),
+        row("cvxpy + SCS, the first output only", peer, result=f"objective off ours by {difference:.1e}"),
+    ]
+    ratio = outputs * peer["seconds"] / ours["seconds"]
+    compare(rows, ratio, f"times faster, counting the peer's one output {outputs} times (target: {target})\n")
+
+
+def paper_sample(quick):
+    return (mnist_data, 100 if quick else 3_225)
+
+
+def mnist_squared(quick):
+    """MNIST, N = 3,225, squared, beta = 0.5, gap 1e-4, against cvxpy with SCS."""
+    against_scs("MNIST", paper_sample(quick), 0.5, 10, "100 times, under 1.5 GB, 94.4%")
+
+
+def mnist_all(quick):
+    """MNIST, N = 60,000, squared, beta = 1, gap 1e-4, against polynomial ridge regression."""
+    data = (mnist_data, 300 if quick else 60_000)
+    ours, peer = measure(fit, data, beta=1.0, tol=1e-4), measure(fit_polynomial_ridge, data)
+    rows = [row("torchqnn", ours), row("PolynomialFeatures + Ridge", peer)]
+    compare(rows, peer["seconds"] / ours["seconds"], "times faster (target: 1, under 1.5 GB, 97.2%)")
+
+
+def mnist_linf(quick):
+    """The paper's setting: N = 3,225, linf, beta = 590, pixels in 0..255, gap 1e-4."""
+    ours = measure(fit, (*paper_sample(quick), 255.0), beta=590.0, loss="linf", tol=1e-4)
+    peer = scs_on_first_output(paper_sample(quick), 0.5)
+    rows = [row("torchqnn, linf, 10 outputs", ours), row("cvxpy + SCS, squared, one output", peer)]
+    compare(rows, ours["seconds"] / peer["seconds"], "times the peer's time (target: at most 1)")
+
+
+def other_data(quick):
+    """A planted low-rank network, and scikit-learn's digits: squared, gap 1e-4, against cvxpy with SCS."""
+    rows, inputs = (200, 20) if quick else (2_000, 60)
+    against_scs(f"planted, {rows} x {inputs}", (planted, rows, inputs, 10), 30.0, 10, "none")
+    against_scs("8 x 8 digits", (digits_data, 100 if quick else 1_797), 0.5, 10, "none")
+
+
+def losses(quick):
+    """N = 300, 20 inputs, each loss, gap 1e-6, against the faster of SCS and Clarabel (target: 10 times)."""
+    data, rows = (planted, *((60, 5) if quick else (300, 20))), []
+    betas = {"squared": 1.0, "l2": 0.5, "l1": 10.0, "linf": 0.1, "huber": 1.0}
+    for loss in LOSSES[:1] if quick else LOSSES:
+        options = {"loss": loss, "beta": betas[loss], "tol": 1e-6}
+        ours = measure(fit, data, 3, **options)
+        scs = measure(fit_with_cvxpy, data, 3, solver="SCS", **options)
+        clarabel = measure(fit_with_cvxpy, data, 1, solver="CLARABEL", **options)
+        peer = min(scs, clarabel, key=lambda run: run["seconds"])
+        more = {
+            "SCS (s)": scs["seconds"],
+            "Clarabel (s)": clarabel["seconds"],
+            "peer's peak (GB)": peer.peak_gb,
+            "peer's objective off by": peer["objective"] / ours["objective"] - 1,
+            "times faster": peer["seconds"] / ours["seconds"],
+        }
+        rows.append(row(loss, ours, **more))
+    print_table(rows)
+
+
+def path(quick):
+    """A path of 20 betas over three decades, against 20 cold fits (target: 3 times faster)."""
+    problems = {
+        "10,000 x 20, squared": ((planted, 10_000, 20), {}),
+        "300 x 20, squared": ((planted, 300, 20), {}),
+        "300 x 20, l1": ((planted, 300, 20), {"loss": "l1"}),
+        "MNIST, N = 500, squared, gap 1e-4": ((mnist_data, 500), {"tol": 1e-4}),
+    }
+    rows = []
+    for name, (data, options) in list(problems.items())[: 1 if quick else None]:
+        warm, cold = (measure(fit_betas, data, 4 if quick else 20, flag, **options) for flag in (True, False))
+        rows.append(
+            {
+                "": name,
+                "path (s)": warm.seconds,
+                "cold fits (s)": cold.seconds,
+                "times faster": cold.seconds / warm.seconds,
+                "worst gap": warm["gap"],
+                "peak (GB)": warm.peak_gb,
+            }
+        )
+    print_table(rows)
+
+
+def growth(name, runs, target):
+    (few, small), (many, large) = runs.items()
+    rows = [row(f"{name}, {few:,} rows", small), row(f"{name}, {many:,} rows", large)]
+    words = f"times the time and {large.peak_gb / small.peak_gb:.2f} times the memory (target: {target})\n"
+    compare(rows, large["seconds"] / small["seconds"], words)
+
+
+def stream(quick):
+    """A million rows of 20 inputs, squared, in batches of 5,000, against 100,000 rows."""
+    sizes = (5_000, 50_000) if quick else (100_000, 1_000_000)
+    growth("squared", {rows: measure(fit_stream, rows) for rows in sizes}, "11 times, the same memory")
+
+
+def tall(quick):
+    """100,000 rows of 10 inputs, l1 and linf, against 10,000 rows."""
+    for loss in ("l1",) if quick else ("l1", "linf"):
+        runs = {
+            rows: measure(fit, (planted, rows, 10), 2, loss=loss, beta=rows / 1_000 if loss == "l1" else 0.01)
+            for rows in ((500, 5_000) if quick else (10_000, 100_000))
+        }
+        growth(loss, runs, "15 times the time")
+
+
+def against_cvxpylayers(shape, target):
+    ours, peer = measure(differentiate, *shape, "auto", 3), measure(differentiate, *shape, "cvxpylayers", 2)
+    rows = [row('solver="auto"', ours), row('solver="cvxpylayers"', peer)]
+    compare(rows, peer["seconds"] / ours["seconds"], f"times faster (target: {target})")
+
+
+def layer_single(quick):
+    """ConvexLayer, forward and backward, one task of 200 x 16, against cvxpylayers."""
+    against_cvxpylayers((1, 40, 4, 1) if quick else (1, 200, 16, 1), 10)
+
+
+def layer_batch(quick):
+    """ConvexLayer, forward and backward, 16 tasks of 200 x 16, against cvxpylayers."""
+    against_cvxpylayers((2, 40, 4, 1) if quick else (16, 200, 16, 1), 30)
+
+
+def layer_wide(quick):
+    """ConvexLayer, forward and backward, N = 200, 64 inputs, 5 outputs (target: under 2 GB)."""
+    print_table([row("torchqnn", measure(differentiate, 1, 200, 12 if quick else 64, 5, "auto", 1))])
+
+
+def full_images(quick):
+    """MNIST with all 784 pixels, N = 5,000, squared, beta = 2, gap 1e-3 (target: five minutes, 4 GB)."""
+    data, limit = ((mnist_data, 30, 1.0, True), 5) if quick else ((mnist_data, 5_000, 1.0, True), 600)
+    print_table([row("torchqnn", measure(fit, data, beta=2.0, tol=1e-3, time_limit=limit))])
+
+
+def inference(quick):
+    """10,000 MNIST images in float32, against the bare matrix products."""
+    ours, peer = (measure(infer, 500 if quick else 10_000, bare) for bare in (False, True))
+    rows = [row("QuadraticLayer", ours), row("bare products", peer)]
+    compare(rows, ours["seconds"] / peer["seconds"], "times the peer's time (target: at most 1.3)")
+
+
+def auto(quick):
+    """`auto` against each named solver, gap 1e-6 (target: twice the best, a fraction of a second aside)."""
+    shapes = [
+        (30, 2, 1),
+        (100, 6, 1),
+        (300, 20, 1),
+        (5_000, 10, 2),
+        (200, 60, 3),
+        (1_000, 40, 1),
+        (1_500, 70, 2),
+    ]
+    sizes = [(*shape, loss) for shape in shapes[: 2 if quick else None] for loss in ("squared", "l1")]
+    chosen = measure(fit_sizes, "auto", sizes, [120] * len(sizes)).value
+    # A solver that needs longer than `auto` is not the best, so it need not finish.
+    limits = [max(2 * seconds, 1) if seconds else 120 for seconds, _ in chosen]
+    named = {
+        solver: measure(fit_sizes, solver, sizes, limits).value
+        for solver in ("cvxpylayers", "interior-point", "admm")
+    }
+    rows = []
+    for index, (seconds, choice) in enumerate(chosen):
+        others = {f"{solver} (s)": outcomes[index] for solver, outcomes in named.items()}
+        best = min((other for other, _ in others.values() if other), default=None)
+        rows.append(
+            dict(zip(("N", "inputs", "outputs", "loss"), sizes[index], strict=True))
+            | {"auto chose": choice, "auto (s)": seconds}
+            | {name: other or reason for name, (other, reason) in others.items()}
+            | {"auto / best": seconds / best if seconds and best else None}
+        )
+    print_table(rows)
+
+
+CASES = [
+    *(mnist_squared, mnist_linf, mnist_all, other_data, losses, path, stream, tall),
+    *(layer_single, layer_batch, layer_wide, full_images, inference, auto),
+]
+
+if __name__ == "__main__":
+    run_cases({case.__name__.replace("_", "-"): case for case in CASES}, __doc__)
