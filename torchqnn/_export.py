@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from torchqnn._arrays import as_real_tensor, require_finite
 from torchqnn._errors import InputError, TorchQNNError
@@ -18,6 +19,7 @@ from torchqnn._storage import atomic_write
 # Torch treats a batch of one as a constant size, so graphs are captured with more.
 _CAPTURED_ROWS = 2
 _CHECKED_ROWS = (1, 2, 5)
+_ARITHMETIC = ("add", "sub", "mul", "div", "__rsub__", "__rdiv__")
 
 Runner = Callable[[Tensor], Any]
 
@@ -74,6 +76,7 @@ def export(
 
 def _refuse_convex_layers(module: nn.Module) -> None:
     for name, part in module.named_modules():
+        # By name, so that exporting need not import the solvers.
         if any(cls.__name__ == "ConvexLayer" for cls in type(part).__mro__):
             raise InputError(
                 f"Cannot export the ConvexLayer{f' at {name!r}' if name else ''}: it runs an iterative "
@@ -85,7 +88,7 @@ def _refuse_convex_layers(module: nn.Module) -> None:
 def _require_onnx() -> None:
     if missing := [name for name in ("onnx", "onnxruntime", "onnxscript") if find_spec(name) is None]:
         raise _MissingExtraError(
-            f"ONNX export needs {', '.join(missing)}. Install the onnx extra: pip install '.[onnx]' in a clone."
+            f"ONNX export needs {', '.join(missing)}. Install the onnx extra: pip install '.[onnx]'"
         )
 
 
@@ -156,11 +159,22 @@ def _write_program(module: nn.Module, example: Tensor, path: Path) -> Runner:
         return torch.export.load(file).module()
 
 
+class _Float64Scalars(TorchFunctionMode):
+    """Turns Python floats in float64 arithmetic into tensors, which the ONNX exporter does not round."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") in _ARITHMETIC and getattr(args[0], "dtype", None) == torch.float64:
+            args = [args[0].new_tensor(arg) if isinstance(arg, float) else arg for arg in args]
+        return func(*args, **(kwargs or {}))
+
+
 def _write_onnx(module: nn.Module, example: Tensor, path: Path) -> Runner:
     import onnxruntime
 
+    with _Float64Scalars():
+        captured = _capture(module, example)
     program = torch.onnx.export(
-        _capture(module, example),
+        captured,
         input_names=["input"],
         output_names=["output"],
         dynamic_shapes=({0: "batch"},),

@@ -61,8 +61,8 @@ def run_extractor(extractor: Any, x: Any) -> Tensor:
 def _checked_width(features: Tensor, width: int) -> Tensor:
     if not torch.jit.is_tracing() and features.shape[1] != width:
         raise InputError(
-            f"Each sample has {features.shape[1]} features, but the head takes {width}. Pass a batch (N, ...), "
-            "and match the head's in_features, or narrow the features with hybrid.principal_components."
+            f"Each sample has {features.shape[1]} features, but the head takes {width}. Pass a batch "
+            "(N, ...) and match in_features, or narrow the features with hybrid.principal_components."
         )
     return features
 

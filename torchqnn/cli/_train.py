@@ -1,0 +1,62 @@
+"""`torchqnn train`: a Lightning run that a config file describes."""
+
+from __future__ import annotations
+
+import argparse
+import time
+from typing import Any
+
+from torchqnn.cli._common import Subparsers, add_command, add_json_option, print_report, show_progress
+
+_LABELS = {"num_neurons": "Neurons", "time": "Seconds"}
+
+
+def register(subparsers: Subparsers) -> None:
+    """Add the command."""
+    parser = add_command(
+        subparsers,
+        "train",
+        summary="train a network or a hybrid with Lightning",
+        details="Any other option goes to LightningCLI and overrides the config: --model.beta 1, "
+        "--data.train_size 500, --trainer.max_epochs 3. --print_config lists them all. A config names "
+        "classes to import, so treat it as code.",
+        example="torchqnn train --config configs/mnist_hybrid.yaml --trainer.max_epochs 2",
+        run=run,
+    )
+    parser.add_argument(
+        "--config", action="append", required=True, metavar="FILE", help="a YAML file, or several"
+    )
+    parser.add_argument("--ckpt_path", metavar="FILE", help="resume from this checkpoint")
+    add_json_option(parser)
+    parse_own_options = parser.parse_known_args
+
+    def keep_other_options(*args: Any, **kwargs: Any) -> tuple[argparse.Namespace, list[str]]:
+        namespace, namespace.overrides = parse_own_options(*args, **kwargs)
+        return namespace, []
+
+    parser.parse_known_args = keep_other_options  # type: ignore[method-assign]
+
+
+def run(args: argparse.Namespace) -> int | None:
+    """Train, test and report."""
+    for path in filter(None, [*args.config, args.ckpt_path]):
+        open(path, "rb").close()  # A wrong name should not have to wait for Lightning's import.
+    from torchqnn.lightning._cli import configure, fit_and_test
+
+    try:
+        cli = configure([*(f"--config={path}" for path in args.config), *args.overrides], show_progress())
+    except SystemExit as stop:  # after --print_config
+        return int(stop.code or 0)
+    start = time.perf_counter()
+    report = {**fit_and_test(cli, args.ckpt_path), "time": time.perf_counter() - start}
+    if cli.trainer.is_global_zero:
+        print_report(
+            args, report, [_line(name, value) for name, value in report.items() if value is not None]
+        )
+    return None
+
+
+def _line(name: str, value: Any) -> tuple[str, str]:
+    style = "" if not isinstance(value, float) else ".2%" if "accuracy" in name else ".7g"
+    style = {"gap": ".1e", "time": ".1f"}.get(name, style)
+    return _LABELS.get(name, name.replace("_", " ").capitalize()), format(value, style)

@@ -1,0 +1,106 @@
+"""Streaming a frozen extractor's features, and narrowing them to a width that a head can take."""
+
+from collections.abc import Iterable, Iterator, Sized
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchqnn._arrays import as_count, require_finite
+from torchqnn._errors import InputError
+from torchqnn._memory import require_memory
+from torchqnn._modules import evaluating, require_module
+from torchqnn._progress import progress_bar
+from torchqnn.hybrid._batches import inputs_of
+from torchqnn.hybrid._model import run_extractor
+
+
+def extract_features(
+    extractor: nn.Module, batches: Iterable[Any], *, progress: bool = False
+) -> Iterator[tuple[Any, ...]]:
+    """Yield each batch with its inputs replaced by flat features (N, width).
+
+    The extractor runs in evaluation mode without gradients. Its running statistics and the mode of each of
+    its parts stay as they were, also between batches.
+
+    Args:
+        extractor: Any module that returns one tensor.
+        batches: Batches x, or (x, ...). The other parts pass through.
+        progress: Show a bar on standard error.
+    """
+    require_module(extractor, "extractor")
+    for batch in with_progress(batches, progress, "features"):
+        with evaluating(extractor), torch.no_grad():
+            features = run_extractor(extractor, inputs_of(batch))
+        yield (features, *batch[1:]) if isinstance(batch, tuple | list) else (features,)
+
+
+def with_progress(batches: Iterable[Any], enabled: bool, description: str) -> Iterator[Any]:
+    """Yield the batches under a progress bar."""
+    try:
+        total = len(batches) if isinstance(batches, Sized) else None
+    except TypeError:  # A loader has __len__ even when its stream has no length.
+        total = None
+    with progress_bar(enabled, description, total) as bar:
+        for batch in batches:
+            yield batch
+            bar.update()
+
+
+def principal_components(
+    extractor: nn.Module, batches: Iterable[Any], width: int, *, progress: bool = False
+) -> nn.Sequential:
+    """Return the extractor followed by a projection on the leading principal components of its features.
+
+    Over `batches` the new features have mean 0 and variance 1, and are uncorrelated. One pass is made, in
+    memory that does not grow with the number of rows.
+
+    Args:
+        extractor: Any module that returns one tensor. It is shared, not copied.
+        batches: Batches x, or (x, ...).
+        width: The number of features to keep.
+        progress: Show a bar on standard error.
+
+    Returns:
+        `nn.Sequential(extractor, nn.Flatten(), nn.Linear(features, width))`.
+    """
+    width = as_count(width, "width")
+    stream = (batch[0] for batch in extract_features(extractor, batches, progress=progress))
+    mean, covariance, dtype = _moments(stream)
+    variances, directions = (part.flip(-1) for part in torch.linalg.eigh(covariance))
+    # Below this lie the rounding of the features themselves, and that of the eigenvalues.
+    rounding = torch.finfo(dtype).eps ** 2 * (mean.square().sum() + variances.sum())
+    rank = int((variances > rounding + len(mean) * torch.finfo(mean.dtype).eps * variances[0]).sum())
+    if width > rank:
+        raise InputError(
+            f"The {len(mean)} features vary in only {rank} directions over these batches, so {width} cannot "
+            "be kept. Lower width, or pass more rows."
+        )
+    weight = (directions[:, :width] / variances[:width].sqrt()).T
+    # An eigenvector's sign is arbitrary. Fixing it makes the result independent of the batches' order.
+    weight = weight * weight.gather(1, weight.abs().argmax(1, keepdim=True)).sign()
+    projection = nn.utils.skip_init(nn.Linear, len(mean), width, device=mean.device, dtype=dtype)
+    projection.load_state_dict({"weight": weight, "bias": -weight @ mean})
+    return nn.Sequential(extractor, nn.Flatten(), projection)
+
+
+def _moments(stream: Iterable[Tensor]) -> tuple[Tensor, Tensor, torch.dtype]:
+    """Return the mean and covariance in float64, and the features' own floating-point type."""
+    count = 0
+    for features in filter(len, stream):
+        require_finite(features, "The extractor's output")
+        if count == 0:
+            size = features.shape[1]
+            require_memory(4 * 8 * size**2, f"The covariance of {size} features", "Pool the features first.")
+            dtype = features.dtype if features.is_floating_point() else torch.float64
+            # Sums about the first batch's mean do not cancel.
+            origin = features.double().mean(0)
+            total, products = origin.new_zeros(size), origin.new_zeros(size, size)
+        centred = features.double() - origin
+        total += centred.sum(0)
+        products.addmm_(centred.T, centred)
+        count += len(features)
+    if count == 0:
+        raise InputError("The batches hold no rows. Pass at least one sample.")
+    offset = total / count
+    return origin + offset, products / count - offset.outer(offset), dtype

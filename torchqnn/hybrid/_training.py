@@ -1,0 +1,185 @@
+"""The three ways to train a hybrid."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+
+from torchqnn._arrays import as_count
+from torchqnn._errors import InputError, InputTypeError
+from torchqnn.convex import ConvexLayer, ConvexTrainer, FitResult
+from torchqnn.hybrid import _steps
+from torchqnn.hybrid._batches import require_repeatable, whole_pass
+from torchqnn.hybrid._features import with_progress
+from torchqnn.hybrid._model import HybridModel, trainable_head
+
+
+def fit_head(
+    model: HybridModel,
+    batches: Iterable[Any],
+    *,
+    trainer: ConvexTrainer | None = None,
+    distributed: bool = False,
+    progress: bool = False,
+) -> FitResult:
+    """Fit the head to its global optimum on frozen features, in one pass.
+
+    The extractor runs in evaluation mode and is left as it was. For the squared and l2 losses, memory does
+    not grow with the number of rows. A `DataLoader` gives every row once, whatever its `drop_last` and the
+    padding of its `DistributedSampler`.
+
+    Args:
+        model: The hybrid, whose head is overwritten.
+        batches: Batches (x, y) or (x, y, sample_weight). y is targets (N, out), or class labels (N,).
+        trainer: Sets beta, the loss and the solver. The default is `ConvexTrainer()`.
+        distributed: Every rank of the default process group calls this with its shard. All get the first
+            rank's extractor, and the fit of all the data.
+        progress: Show a bar on standard error.
+    """
+    rows = with_progress(whole_pass(batches, distributed), progress, "features")
+    return _steps.solve_head(model, rows, _or_default(trainer), distributed)
+
+
+def fit_alternating(
+    model: HybridModel,
+    batches: Iterable[Any],
+    optimizer: Optimizer,
+    *,
+    epochs: int = 1,
+    trainer: ConvexTrainer | None = None,
+    scheduler: LRScheduler | None = None,
+    refit_batches: Iterable[Any] | None = None,
+    progress: bool = False,
+) -> list[FitResult]:
+    """Alternate an epoch of gradient steps on the extractor, under a fixed head, with an exact refit.
+
+    The head is also fitted before the first epoch, unless a BatchNorm has yet to see data. Each part of
+    the extractor takes its steps in the mode that it is in.
+
+    Args:
+        model: The hybrid.
+        batches: As for `fit_head`, and read many times.
+        optimizer: Holds the extractor's parameters.
+        epochs: The number of rounds.
+        trainer: Sets beta, the loss and the solver. The default is `ConvexTrainer()`.
+        scheduler: Stepped after every batch.
+        refit_batches: The data of the refits, if not `batches`: without augmentation, for instance.
+        progress: Show bars on standard error.
+
+    Returns:
+        The refit after each epoch. The model holds the last.
+    """
+    epochs, trainer = as_count(epochs, "epochs"), _or_default(trainer)
+    _check_loop(model, batches, optimizer)
+    require_repeatable(refit_batches)
+    if not isinstance(loss := trainer.loss, str):
+        raise InputError("Gradient steps need a named loss. A cvxpy function works with fit_head only.")
+    rows = whole_pass(batches if refit_batches is None else refit_batches, distributed=False)
+
+    def refit() -> FitResult:
+        result = fit_head(model, rows, trainer=trainer, progress=progress)
+        _steps.warn_if_zero(result)
+        return result
+
+    def loss_of(batch: Any) -> Tensor:
+        return _steps.fixed_head_loss(model, batch, loss)
+
+    if not _steps.has_blank_statistics(model.extractor):
+        refit()
+    results = []
+    for epoch in range(1, epochs + 1):
+        _descend(with_progress(batches, progress, f"epoch {epoch}/{epochs}"), loss_of, optimizer, scheduler)
+        results.append(refit())
+    return results
+
+
+def fit_end_to_end(
+    model: HybridModel,
+    batches: Iterable[Any],
+    optimizer: Optimizer,
+    *,
+    epochs: int = 1,
+    convex: ConvexLayer | None = None,
+    support: float = 0.5,
+    scheduler: LRScheduler | None = None,
+    progress: bool = False,
+) -> list[float]:
+    """Train the extractor through the solver: fit the first rows of each batch, and score on the rest.
+
+    Each batch is one episode. The head is left with the fit of the last support set, so follow this with
+    `fit_head` on the data that it should serve.
+
+    Args:
+        model: The hybrid.
+        batches: As for `fit_head`, and read once an epoch.
+        optimizer: Holds the extractor's parameters, and those of `convex` if its beta is learned.
+        epochs: The number of passes.
+        convex: Sets beta, the loss and the solver. The default has the head's bias and activation.
+        support: The share of each batch's rows that is fitted.
+        scheduler: Stepped after every batch.
+        progress: Show bars on standard error.
+
+    Returns:
+        The mean loss of a query row in each epoch.
+    """
+    epochs, support, head = as_count(epochs, "epochs"), _steps.as_support(support), trainable_head(model)
+    _check_loop(model, batches, optimizer, repeated=epochs > 1)
+    layer = ConvexLayer(bias=head.bias, activation=head.activation) if convex is None else convex
+    if not isinstance(layer, ConvexLayer) or (layer.bias, layer.activation) != (head.bias, head.activation):
+        raise InputError(
+            f"convex must be a ConvexLayer with the head's bias={head.bias} and activation={head.activation}."
+        )
+
+    def loss_of(batch: Any) -> Tensor:
+        loss, z_bar = _steps.query_loss(model, batch, layer, support)
+        head.set_z_bar(z_bar)
+        return loss
+
+    passes = (with_progress(batches, progress, f"epoch {epoch + 1}/{epochs}") for epoch in range(epochs))
+    return [_descend(one_pass, loss_of, optimizer, scheduler) for one_pass in passes]
+
+
+def _or_default(trainer: ConvexTrainer | None) -> ConvexTrainer:
+    if trainer is not None and not isinstance(trainer, ConvexTrainer):
+        raise InputTypeError(f"trainer must be a torchqnn.ConvexTrainer, not a {type(trainer).__name__}.")
+    return ConvexTrainer() if trainer is None else trainer
+
+
+def _check_loop(model: HybridModel, batches: Any, optimizer: Any, repeated: bool = True) -> None:
+    trainable_head(model)
+    if repeated:
+        require_repeatable(batches)
+    groups = optimizer.param_groups if isinstance(optimizer, Optimizer) else []
+    held = {id(parameter) for group in groups for parameter in group["params"]}
+    if not any(
+        id(parameter) in held and parameter.requires_grad for parameter in model.extractor.parameters()
+    ):
+        raise InputError(
+            "optimizer holds no trainable parameter of the extractor. Pass one such as "
+            "torch.optim.AdamW(model.extractor.parameters()), or use fit_head for frozen features."
+        )
+
+
+@torch.enable_grad()
+def _descend(
+    batches: Iterable[Any],
+    loss_of: Callable[[Any], Tensor],
+    optimizer: Optimizer,
+    scheduler: LRScheduler | None,
+) -> float:
+    """Take one step a batch, and return the mean loss."""
+    total, steps = 0.0, 0
+    for batch in batches:
+        optimizer.zero_grad()
+        loss = loss_of(batch)
+        loss.backward()
+        optimizer.step()
+        if scheduler is not None:
+            scheduler.step()
+        total, steps = total + loss.item(), steps + 1
+    if steps == 0:
+        raise InputError("There are no batches to train on. With drop_last=True, lower the batch size.")
+    return total / steps

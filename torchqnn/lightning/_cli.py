@@ -1,0 +1,87 @@
+"""`LightningCLI`, set up for `QuadraticModule`."""
+
+import sys
+import warnings
+from contextlib import redirect_stdout
+from typing import Any, NoReturn
+
+import torch
+from lightning.pytorch import LightningDataModule
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.utilities.model_helpers import is_overridden
+
+from torchqnn._errors import FileFormatError, InputError
+from torchqnn.lightning._data import InMemoryDataModule
+from torchqnn.lightning._module import QuadraticModule
+
+_REPORTED = ("objective", "lower_bound", "gap", "status", "solver")
+
+
+class _Parser(LightningArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        raise InputError(f"{' '.join(message.split())} (--print_config lists every setting)") from ex
+
+
+def configure(arguments: list[str], progress: bool) -> LightningCLI:
+    """Build the module, the data and the trainer that the arguments describe."""
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "LightningCLI's args parameter")
+            return LightningCLI(
+                QuadraticModule,
+                LightningDataModule,
+                subclass_mode_data=True,
+                trainer_defaults={"enable_progress_bar": progress},
+                save_config_kwargs={"overwrite": True},
+                seed_everything_default=0,
+                parser_class=_Parser,
+                args=[f"--model.progress={progress}", *arguments],
+                run=False,
+                load_from_checkpoint_support=False,
+            )
+    except (ValueError, TypeError, MisconfigurationException) as error:
+        raise InputError(str(error)) from error
+
+
+def fit_and_test(cli: LightningCLI, checkpoint: str | None) -> dict[str, Any]:
+    """Train, test if there is test data, and return the figures."""
+    trainer, module, data = cli.trainer, cli.model, cli.datamodule
+    if checkpoint is not None:
+        _require_checkpoint(checkpoint)
+    # Lightning draws on standard output, which is kept for the report.
+    with redirect_stdout(sys.stderr), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "You defined a `validation_step`|.*treespec|Starting from v1.9.0")
+        if isinstance(data, InMemoryDataModule):
+            # Workers would only slow these loaders down, and the scores leave repeated rows out.
+            warnings.filterwarnings("ignore", ".*does not have many workers|Using `DistributedSampler`")
+        trainer.fit(module, datamodule=data, ckpt_path=checkpoint, weights_only=True)
+        if module.result is None:
+            raise InputError(
+                "The trainer took no step, so nothing was fitted. Raise max_epochs or max_steps."
+            )
+        scores = {name: float(value) for name, value in trainer.callback_metrics.items() if "val_" in name}
+        if _has_test_data(data):
+            for figures in trainer.test(module, datamodule=data, verbose=False):
+                scores.update(figures)
+    return {
+        **{name: getattr(module.result, name) for name in _REPORTED},
+        "num_neurons": module.model.head.to_neurons().num_neurons,
+        **scores,
+        "checkpoint": getattr(trainer.checkpoint_callback, "best_model_path", "") or None,
+    }
+
+
+def _require_checkpoint(path: str) -> None:
+    try:
+        torch.load(path, "meta", weights_only=True)["state_dict"]
+    except Exception as error:  # Foreign bytes fail in the unpickler in every way.
+        raise FileFormatError(
+            f"{path} is not a checkpoint that loads safely. Pass a .ckpt file that torchqnn train wrote."
+        ) from error
+
+
+def _has_test_data(data: LightningDataModule) -> bool:
+    if isinstance(data, InMemoryDataModule):
+        return "test" in data._splits
+    return is_overridden("test_dataloader", data)
