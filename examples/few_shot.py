@@ -41,7 +41,7 @@ def training_episodes(digits, count):
         yield torch.stack(classes, 1).flatten(0, 1), LABELS
 
 
-def test_episodes(digits, count):
+def scoring_episodes(digits, count):
     """Return images (count, WAYS * (SHOTS + QUERIES), 1, 28, 28)."""
     episodes = [torch.stack([draw(images, SHOTS + QUERIES) for images in digits], 1) for _ in range(count)]
     return torch.stack(episodes).flatten(1, 2)
@@ -85,11 +85,14 @@ def compare(quick=False, seed=0):
     data = MNISTDataModule()
     data.setup()
     torch.manual_seed(seed)
-    untrained, trained = train(by_digit(data.train_dataloader(), range(5)), 20 if quick else 400)
-    episodes = test_episodes(by_digit(data.test_dataloader(), range(5, 10)), 8 if quick else 200)
+    untrained, trained = train(by_digit(data.train_dataloader(), range(5)), 5 if quick else 400)
+    # The untrained extractor has no beta of its own, so it gets its best on other images of the new digits.
+    held_out = scoring_episodes(by_digit(data.train_dataloader(), range(5, 10)), 1 if quick else 25)
+    beta = max([BETA, 1.0, 2.0, 4.0], key=lambda beta: accuracies(untrained, held_out, beta).mean())
+    episodes = scoring_episodes(by_digit(data.test_dataloader(), range(5, 10)), 4 if quick else 200)
     for name, scores in [
         ("trained through ConvexLayer", accuracies(trained, episodes)),
-        ("the same extractor, untrained", accuracies(untrained, episodes)),
+        (f"the same extractor untrained, beta {beta:g}", accuracies(untrained, episodes, beta)),
         ("nearest class mean of the pixels", nearest_mean_accuracies(episodes)),
     ]:
         margin = 1.96 * scores.std() / len(scores) ** 0.5
@@ -98,7 +101,7 @@ def compare(quick=False, seed=0):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="20 episodes to train and 8 to test")
+    parser.add_argument("--quick", action="store_true", help="5 episodes to train and 4 to test")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     try:

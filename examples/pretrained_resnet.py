@@ -53,7 +53,7 @@ def features_of(extractor, batches):
 def choose_beta(head, x, labels):
     """Fit a path to four fifths of the rows, and take the beta that does best on the rest."""
     split = len(x) * 4 // 5
-    path = ConvexTrainer(tol=1e-3).path(head, x[:split], torch.eye(10)[labels[:split]], [10.0, 3.0, 1.0, 0.3])
+    path = ConvexTrainer(tol=1e-3).path(head, x[:split], torch.eye(10)[labels[:split]], [30, 10, 3, 1, 0.3])
     return max(path, key=lambda fit: (quadratic(x[split:], fit.z_bar).argmax(1) == labels[split:]).sum()).beta
 
 
