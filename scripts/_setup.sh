@@ -36,7 +36,7 @@ set_up() {
         fi
         echo "Installing torchqnn into $venv. The first time, this takes a few minutes and about 6 GB." >&2
         forget_half_installed_packages
-        "$venv/bin/python" -m pip install --quiet --editable "$root${extra:+[$extra]}" >&2
+        "$venv/bin/python" -m pip install --editable "$root${extra:+[$extra]}" >&2
         echo "$wanted" >"$stamp"
     fi
     export PATH=$venv/bin:$PATH

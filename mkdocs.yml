@@ -1,0 +1,56 @@
+site_name: torchqnn
+site_description: Quadratic neural networks for PyTorch, trained to a certified global optimum
+strict: true
+theme:
+  name: readthedocs
+  highlightjs: false
+
+nav:
+  - Overview: index.md
+  - Guides:
+      - training.md
+      - differentiable.md
+      - hybrids.md
+      - lightning.md
+      - scikit-learn.md
+      - robustness.md
+      - identification.md
+      - control.md
+      - command-line.md
+      - saving-and-export.md
+  - Benchmarks:
+      - benchmarks/index.md
+      - benchmarks/solvers.md
+      - paper.md
+  - Reference:
+      - mathematics.md
+      - architecture.md
+      - api.md
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - admonition
+  - tables
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: google
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            merge_init_into_class: true
+            show_source: false
+            show_root_toc_entry: false
