@@ -28,8 +28,8 @@ class Design:
     Attributes:
         controller: The feedback law, x -> u.
         certificate: The proof, which has passed `verify`.
-        condition_bound: For a global synthesis, the bound on P's condition number that follows from the
-            least η with P <= η I. Otherwise None.
+        condition_bound: The bound on P's condition number that follows from the least η with P <= η I,
+            when Theorem 5's global program made the design. Otherwise None.
     """
 
     controller: Controller
@@ -90,7 +90,7 @@ def assemble(
             )
             matrices = ball.prove(ball.coefficients(condition.polynomial), request.solver)[1:]
         gram, multiplier = (torch.tensor((matrix + matrix.T) / 2) for matrix in matrices)
-        # The solver saw a rounded polynomial; moving the exact residual into the Gram matrix closes the identity.
+        # The solver saw a rounded polynomial; adding the exact residual closes the identity.
         residual = identity_residual(condition, region, gram, multiplier)
         if residual is None:
             return None

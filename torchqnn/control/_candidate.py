@@ -54,6 +54,7 @@ class Workspace:
 
     def __init__(self, request: Request, law_degree: int) -> None:
         self.request, self.law_degree = request, law_degree
+        self.limits = list(request.limits)
         n = request.system.num_states
         self.degree = max(closed_loop_degree(request.exact_rows, law_degree), 1)
         self.basis, self.law_basis = monomials(n, 1, self.degree), monomials(n, 1, law_degree)
@@ -66,6 +67,15 @@ class Workspace:
         # Values at the nodes to coefficients. A polynomial of this degree is recovered without loss.
         self.fit = np.linalg.pinv(monomial_values(self.basis, self.nodes))
         self.fit_law = np.linalg.pinv(monomial_values(self.law_basis, self.nodes))
+
+    def limit_reach(self, reference: Candidate) -> None:
+        """Stop regions from stretching without end along a direction that nothing else limits."""
+        request, reach = self.request, np.linalg.norm(reference.shape, axis=1)
+        reach = np.maximum(reach, np.abs(request.cover).max(0, initial=0.0))
+        if request.system.state_range is not None:
+            self.limits.append(np.diag(0.1 / np.maximum(reach, request.state_scale)))
+        else:
+            self.limits.append(np.diag(1e-3 / reach))
 
     def step(self, candidate: Candidate, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """z⁺ and v at the points z."""
@@ -80,7 +90,7 @@ class Workspace:
     def room(self, candidate: Candidate) -> float:
         """The most that the region may be scaled by, for its limits and the bounds of linear inputs."""
         request, n = self.request, len(candidate.shape)
-        uses = [np.linalg.norm(limit @ candidate.shape, 2) for limit in request.limits]
+        uses = [np.linalg.norm(limit @ candidate.shape, 2) for limit in self.limits]
         for row, *sides in zip(candidate.law, *request.headroom, strict=True):
             if row.degree == 1:
                 slope = coefficient_matrix([row], monomials(n, 1, 1))

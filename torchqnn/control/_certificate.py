@@ -164,7 +164,7 @@ class Certificate:
             return ""
         return (
             f"The region leaves the range of the training data in {', '.join(outside)}, where the model is "
-            "untested. region=Box(*system.state_range) and input_bounds=system.input_range keep it inside."
+            "untested. Limit the region and the inputs to that range to stay inside it."
         )
 
     def _caveats(self) -> list[str]:
@@ -178,19 +178,23 @@ class Certificate:
         return [scope, *filter(None, [self._extrapolation()])]
 
     def __repr__(self) -> str:
-        return f"Certificate(setpoint={brief(self.setpoint)}, level={self.level:.6g}, epsilon={self.epsilon:.6g})"
+        sizes = f"level={self.level:.6g}, epsilon={self.epsilon:.6g}"
+        return f"Certificate(setpoint={brief(self.setpoint)}, {sizes})"
 
-    def __str__(self) -> str:
-        lines = [f"Setpoint: x = {brief(self.setpoint)}, u = {brief(self.controller.steady_input)}"]
-        if self.level == math.inf:
-            lines.append("Region: every state")
-        else:
-            lower, upper = map(brief, self.extent())
-            lines.append(f"Region: the ellipsoid V(x) <= {self.level:.6g}, which spans {lower} to {upper}")
-        lines.append(f"Decrease: the model's V falls by at least {100 * self.epsilon:.3g}% a step")
+    def _claim_lines(self) -> list[tuple[str, str]]:
+        lower, upper = map(brief, self.extent())
+        ellipsoid = f"the ellipsoid V(x) <= {self.level:.6g}, which spans {lower} to {upper}"
+        lines = [
+            ("Setpoint", f"x = {brief(self.setpoint)}, u = {brief(self.controller.steady_input)}"),
+            ("Region", "every state" if self.level == math.inf else ellipsoid),
+            ("Decrease", f"the model's V falls by at least {100 * self.epsilon:.3g}% a step"),
+        ]
         if self.input_bounds is not None:
-            lines.append("Inputs: within {} and {}".format(*map(brief, self.input_bounds)))
+            lines.append(("Inputs", "within {} and {}".format(*map(brief, self.input_bounds))))
         if self.model_error is not None:
             reach = brief((self.P.diagonal() * self.final_level).sqrt())
-            lines.append(f"Final set: V(x) <= {self.final_level:.6g}, within {reach} of the setpoint")
-        return "\n".join([*lines, *self._caveats()])
+            lines.append(("Final set", f"V(x) <= {self.final_level:.6g}, within {reach} of the setpoint"))
+        return lines
+
+    def __str__(self) -> str:
+        return "\n".join([*(f"{label}: {text}" for label, text in self._claim_lines()), *self._caveats()])

@@ -52,8 +52,8 @@ def require_expandable(rows: Sequence[Polynomial], law_degree: int) -> None:
     terms = count_monomials(n, 0, degree)
     if n > MAX_STATES or terms > _MAX_TERMS:
         raise TooLargeError(
-            f"The closed loop has {n} states and degree {degree}, so up to {terms:,} monomials; the limits are "
-            f"{MAX_STATES} states and {_MAX_TERMS:,} monomials. Use fewer states or a lower degree."
+            f"The closed loop has {n} states and degree {degree}, so up to {terms:,} monomials; the limits "
+            f"are {MAX_STATES} states and {_MAX_TERMS:,} monomials. Use fewer states or a lower degree."
         )
 
 

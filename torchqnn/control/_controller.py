@@ -129,7 +129,7 @@ class Controller(nn.Module):
         """The float64 `QuadraticLayer`, with a bias, that computes a law of degree 2 or less."""
         if self.degree > 2 or self.denominator is not None:
             raise InputError(
-                "Only a polynomial law of degree 2 or less is a quadratic network. Design one with degree <= 1."
+                "Only a polynomial law of degree 2 or less is a network. Design one with degree <= 1."
             )
         forms = quadratic_forms(shift(self._rows(), (-self.setpoint).tolist()))
         return QuadraticLayer.from_polynomial(
@@ -138,6 +138,9 @@ class Controller(nn.Module):
 
     def extra_repr(self) -> str:
         """Write out the law."""
+        return "\n".join([*self._law_lines(), "certified" if self.certified else "uncertified"])
+
+    def _law_lines(self) -> list[str]:
         names = [
             f"({name} {'-' if centre > 0 else '+'} {abs(centre):.6g})" if centre else name
             for name, centre in zip(self.state_names, self.setpoint.tolist(), strict=True)
@@ -145,8 +148,7 @@ class Controller(nn.Module):
         laws = [format_polynomial(row, names) for row in self._rows()]
         if self.denominator is not None:
             laws = [f"({law}) / ({format_polynomial(self._divisor(), names)})" for law in laws]
-        lines = [f"{name} = {law}" for name, law in zip(self.input_names, laws, strict=True)]
-        return "\n".join([*lines, "certified" if self.certified else "uncertified"])
+        return [f"{name} = {law}" for name, law in zip(self.input_names, laws, strict=True)]
 
     def _to_payload(self) -> Payload:
         names = {"state_names": self.state_names, "input_names": self.input_names}

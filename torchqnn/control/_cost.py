@@ -111,7 +111,7 @@ def cost_bound(
                 "the inputs. Choose another setpoint, or add an input."
             )
         raise SolverError(
-            "The solver's cost bound failed the check. Rescale the states to similar sizes, or try the other solver."
+            "The solver's cost bound failed the check. Rescale the states, or try the other solver."
         )
     P, tolerance = found
     numerators, divisor = _heuristic_law(matrix, P, R, degree)
@@ -150,8 +150,7 @@ def _largest_bound(
     require_size(len(basis), "The cost bound")
     space, size, solver = GramSpace(basis), len(basis), choose_solver(solver, len(basis))
     squares = space.operator(basis)
-    # [A(x), B(x)] y = C m. Scaling each nonlinear monomial to a column of C like the linear ones is not
-    # a change of the Gram matrix's rank, only of its conditioning.
+    # [A(x), B(x)] y = C m. The monomials are rescaled so that C's columns are of one size.
     C = np.array([[row[key[n:].index(1)].terms.get(key[:n], 0.0) for key in basis] for row in matrix])
     weights = np.linalg.norm(C, axis=0)
     weights[:n] = 1.0
@@ -168,7 +167,7 @@ def _largest_bound(
         return C.T @ P @ C - states.T @ P @ states + stage
 
     def repaired(P: np.ndarray, gram: np.ndarray) -> np.ndarray:
-        """The nearest Gram matrix of the polynomial that this P gives. The rows of `squares` are orthonormal."""
+        """The nearest Gram matrix of this P's polynomial. The rows of `squares` are orthonormal."""
         return gram + (squares.T @ (squares @ (plain_gram(P) - gram).ravel())).reshape(size, size)
 
     P, gram, floor = cp.Variable((n, n), symmetric=True), cp.Variable((size, size), PSD=True), cp.Variable()
@@ -192,7 +191,7 @@ def _largest_bound(
             and least_eigenvalue(repaired(mixed, best_gram + share * (inner_gram - best_gram))) > 0
         ):
             return mixed * cost_unit, 0.0
-    tolerance = shortfall / max(1.0, np.abs(best_gram).max())
+    tolerance = shortfall / max(1.0, float(np.abs(best_gram).max()))
     return (best * cost_unit, tolerance) if tolerance <= _TOLERANCE and np.abs(best).max() < 1e9 else None
 
 

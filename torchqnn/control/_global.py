@@ -19,7 +19,15 @@ from torchqnn.control._certificate import Certificate
 from torchqnn.control._claims import close_loop
 from torchqnn.control._errors import NoCertificateError
 from torchqnn.control._exact import Elimination, Equation
-from torchqnn.control._linear import regulator, slowest_fixed_mode, too_slow
+from torchqnn.control._linear import (
+    contraction,
+    not_decreasing,
+    regulator,
+    slowest_fixed_mode,
+    too_slow,
+    unstabilisable,
+    unstable_loop,
+)
 from torchqnn.control._polynomial import (
     Monomial,
     Polynomial,
@@ -91,8 +99,8 @@ def _cancelling_law(request: Request, law: Sequence[Polynomial], degree: int) ->
         state, key = found.conflict
         unused = len(columns) < request.system.num_inputs
         raise NoCertificateError(
-            f"A global certificate needs a linear closed loop, and no law of degree {degree} cancels the term "
-            f"{format_monomial(key, names)} of the next {names[state]}"
+            f"A global certificate needs a linear closed loop, and no law of degree {degree} cancels the "
+            f"term {format_monomial(key, names)} of the next {names[state]}"
             + (" (inputs that are bounded or enter nonlinearly cannot help). " if unused else ". ")
             + _REMEDY
         )
@@ -133,6 +141,40 @@ def _least_eta(
     return shape, np.zeros((0, n)) if L is None else np.linalg.solve(shape, np.asarray(L.value).T).T
 
 
+def _least_final_set(
+    request: Request, a: np.ndarray, b: np.ndarray, epsilon: float
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """P and K for the smallest ellipsoid that the model's error cannot push the state out of.
+
+    It needs |w| <= 1 - ρ in the norm sqrt(V). That is an LMI for each rate ρ, and a few rates are tried.
+    """
+    n, scale, corners = len(a), request.state_scale, request.error_corners()
+    if len(corners) == 0:
+        return None
+    a, b, corners = a * scale / scale[:, None], b / scale[:, None], corners / scale
+    corners = corners / np.abs(corners).max()
+    P, W = cp.Variable((n, n), symmetric=True), cp.Variable((n, n), symmetric=True)
+    L, square = cp.Variable((max(b.shape[1], 1), n)), cp.Parameter(nonneg=True)
+    step = a @ P + (b if b.size else np.zeros((n, 1))) @ L
+    constraints = [
+        cp.bmat([[square * P, step.T], [step, P]]) >> 0,
+        cp.bmat([[W, np.eye(n)], [np.eye(n), P]]) >> 0,
+        cp.diag(corners @ W @ corners.T) <= 1,
+    ]
+    problem, best, best_size = cp.Problem(cp.Minimize(cp.trace(P)), constraints), None, math.inf
+    least, most = 1 - math.sqrt(1 - epsilon), 1 - slowest_fixed_mode(a, b, np.ones(n))
+    for gap in np.geomspace(1.01 * least, max(0.95 * most, 1.01 * least), 8):
+        square.value = (1 - gap) ** 2
+        if solve(problem, choose_solver(request.solver, 2 * n), accuracy=1e-7):
+            shape = np.asarray(P.value)
+            gain = np.linalg.lstsq(shape, np.asarray(L.value).T)[0].T[: b.shape[1]]
+            if np.linalg.eigvalsh(shape)[0] > 0 and (rate := contraction(a + b @ gain, shape)) < 1 - least:
+                size = np.trace(shape) / (1 - rate) ** 2
+                if size < best_size:
+                    best, best_size = (shape * np.outer(scale, scale), gain / scale), size
+    return best
+
+
 def _prove(request: Request, law: Sequence[Polynomial], P: np.ndarray, epsilon: float) -> Certificate | None:
     try:
         scaling = np.linalg.cholesky(P)
@@ -140,7 +182,7 @@ def _prove(request: Request, law: Sequence[Polynomial], P: np.ndarray, epsilon: 
         return None
     if request.model_error is not None:
         # The final set shrinks with the rate, so claim nearly all of the rate that there is.
-        rate = np.linalg.norm(np.linalg.solve(scaling, _linear_part(request, law) @ scaling), 2)
+        rate = contraction(_linear_part(request, law), P)
         epsilon = max(epsilon, 0.999 * (1 - rate**2))
     return assemble(request, law, P, math.inf, epsilon, scaling)
 
@@ -166,6 +208,9 @@ def synthesize_globally(request: Request, degree: int) -> tuple[Certificate, flo
         ]
         return _prove(request, law, P, epsilon)
 
+    found = _least_final_set(request, a, b, epsilon)
+    if found is not None and (certificate := attempt(*found)):
+        return certificate, None
     found = _least_eta(a, b, epsilon, request.solver)
     if found is not None and (certificate := attempt(*found)):
         # The LMI gives P >= ε / (1 - ε) I, up to the solver's accuracy.
@@ -182,16 +227,6 @@ def synthesize_globally(request: Request, degree: int) -> tuple[Certificate, flo
         what = "With its nonlinear terms cancelled and its bounded inputs held, the system"
         raise too_slow(slowest, epsilon, what, _REMEDY)
     raise unstabilisable(slowest, epsilon)
-
-
-def unstabilisable(slowest: float, epsilon: float) -> NoCertificateError:
-    what = "Beyond the reach of the inputs, the linearisation at the setpoint"
-    return too_slow(slowest, epsilon, what, "Choose another setpoint or steady input, or add an input.")
-
-
-def unstable_loop(slowest: float, epsilon: float) -> NoCertificateError:
-    remedy = "Change the controller; a gain K means u = u* + K (x - x*), with a plus sign."
-    return too_slow(slowest, epsilon, "The closed loop, linearised at the setpoint,", remedy)
 
 
 def certify_globally(
@@ -211,7 +246,8 @@ def certify_globally(
         raise unstable_loop(slowest, epsilon)
     if change > rounding:
         raise NoCertificateError(
-            f"A global certificate needs a linear closed loop, and this controller leaves nonlinear terms. {_REMEDY}"
+            "A global certificate needs a linear closed loop, and this controller leaves nonlinear terms. "
+            + _REMEDY
         )
     if any(
         row.degree > 0 and np.isfinite(sides).any()
@@ -220,23 +256,13 @@ def certify_globally(
         raise NoCertificateError(f"This law cannot keep within the input bounds at every state. {_REMEDY}")
     if P is not None and request.epsilon is None:
         epsilon = request.decrease(contraction(a, P))
-    certificate = _prove(request, exact_law, found[0] @ found[0].T if P is None else P, epsilon)
+    if P is None:
+        robust = _least_final_set(request, a, np.zeros((len(a), 0)), epsilon)
+        P = found[0] @ found[0].T if robust is None else robust[0]
+    certificate = _prove(request, exact_law, P, epsilon)
     if certificate is None:
         raise not_decreasing(epsilon)
     return certificate, change
-
-
-def contraction(a: np.ndarray, P: np.ndarray) -> float:
-    """The most that e -> a e stretches sqrt(e' inv(P) e)."""
-    root = np.linalg.cholesky(P)
-    return float(np.linalg.norm(np.linalg.solve(root, a @ root), 2))
-
-
-def not_decreasing(epsilon: float) -> NoCertificateError:
-    return NoCertificateError(
-        f"V = e' inv(P) e does not fall by epsilon = {epsilon:.3g} a step near the setpoint. Lower epsilon, "
-        "or leave P out to have one found. For V = e' M e, pass P = inv(M)."
-    )
 
 
 def _relative_change(before: Polynomial, after: Polynomial) -> float:

@@ -9,7 +9,6 @@ result is proved afterwards.
 
 from __future__ import annotations
 
-import itertools
 import math
 from typing import Any
 
@@ -23,7 +22,6 @@ from torchqnn.control._sos import ball_condition, choose_solver, flat, solve
 
 _MAX_STEPS = 60
 _LONGEST_STEP = 0.5
-_FARTHEST = 1e3  # how far a region may outgrow its start, when nothing else stops it
 _PENALTY = 1e3
 
 
@@ -34,8 +32,7 @@ class _Program:
         self.work, self.fixed_law, self.slowest_rate = work, fixed_law, start.rate
         request, n = work.request, len(start.shape)
         self.solver = choose_solver(request.solver, len(work.basis) + n)
-        self.limits = [*request.limits, np.diag(1 / np.linalg.norm(start.shape, axis=1)) / _FARTHEST]
-        self.corners = _corners(request.model_error, n)
+        self.corners = request.error_corners()
         # An orthonormal basis of the symmetric matrices, in which X is written.
         self.generators = np.zeros((n * (n + 1) // 2, n, n))
         for index, (row, column) in enumerate(zip(*np.triu_indices(n), strict=True)):
@@ -89,11 +86,11 @@ class _Program:
             *ball.identity(rate * ball.coefficients(ball.norm), block[:terms, :terms])[0],
             flat(block[terms:, :terms]) == loop,
             block[terms:, terms:][upper] == rate * np.eye(n)[upper],
-            rate <= self.slowest_rate + excess,
+            rate <= (self.slowest_rate if grow else candidate.rate) + excess,
             cp.norm(step) <= length,
             *self._input_bounds(cp.reshape(law, (m, len(work.law_basis)), order="C"), units, excess),
         ]
-        for limit in self.limits:
+        for limit in work.limits:
             image = limit @ shape
             if np.linalg.norm(image, 2) * (1 + length) > 1:
                 reach = image + image @ X
@@ -101,7 +98,7 @@ class _Program:
                     (cp.norm(reach[0]) if len(image) == 1 else cp.sigma_max(reach)) <= 1 + excess
                 )
 
-        demands, shortfall = self._demands(np.linalg.inv(shape), X, rate)
+        demands, shortfall = self._demands(candidate, X, rate) if grow else ([], 0.0)
         gain = cp.trace(X) - cp.sum_squares(step) / 2 if grow else -cp.norm(step)
         problem = cp.Problem(cp.Maximize(gain - shortfall - _PENALTY * excess), constraints + demands)
         if not solve(
@@ -117,9 +114,9 @@ class _Program:
             changes = law_in_states(change, work.law_basis, shape)
             new_law = [row + more for row, more in zip(candidate.law, changes, strict=True)]
         new_shape = shape + shape @ np.tensordot(taken[: len(self.generators)], self.generators, 1)
-        new_rate = (
-            min(float(np.asarray(rate.value)), self.slowest_rate) if len(self.corners) else self.slowest_rate
-        )
+        new_rate = self.slowest_rate
+        if len(self.corners):
+            new_rate = min(float(np.asarray(rate.value)) if grow else candidate.rate + excess.value, new_rate)
         return Candidate(new_shape, new_law, new_rate), taken
 
     def _input_bounds(self, law: Any, units: np.ndarray, excess: Any) -> list[Any]:
@@ -139,34 +136,26 @@ class _Program:
                     constraints += ball.identity(slack, cp.Variable((len(ball.basis),) * 2, PSD=True))[0]
         return constraints
 
-    def _demands(self, inverse: np.ndarray, X: Any, rate: Any) -> tuple[list[Any], Any]:
+    def _demands(self, candidate: Candidate, X: Any, rate: Any) -> tuple[list[Any], Any]:
         """Soft constraints for the points to cover and for the model's error, and their price."""
         constraints, price, cover = [], 0.0, self.work.request.cover
+        inverse = np.linalg.inv(candidate.shape)
         if cover.any():
             points, miss = inverse @ cover.T, cp.Variable(nonneg=True)
             size = max(1.0, np.linalg.norm(points, axis=0).max())
             constraints.append(cp.norm(points - X @ points, axis=0) / size <= 0.99 / size + miss)
             price += 50 * miss
         if len(self.corners):
-            # The final set is δ / (1 - ρ) of the region. That must be below 1, and should be below a half.
+            # The final set is δ / (1 - ρ) of the region. That must be below 1, and the less the better.
             points, push = inverse @ self.corners.T, cp.Variable()
             size = np.linalg.norm(points, axis=0).max()
             constraints.append(cp.norm(points - X @ points, axis=0) / size <= push)
-            pull = (1 - rate) / size
-            price += len(inverse) * (5 * cp.pos(push - 0.9 * pull) + 2 * cp.pos(push - 0.48 * pull))
+            ratio, pull = size / (1 - candidate.rate), (1 - rate) / size
+            # To first order this is the logarithm of the ratio (Dinkelbach's step).
+            price += (5 if ratio > 1.2 else 1) * len(inverse) * (push - ratio * pull)
+            if ratio <= 1.2:
+                price += 5 * len(inverse) * cp.pos(push - 0.9 * pull)
         return constraints, price
-
-
-def _corners(widths: np.ndarray | None, n: int) -> np.ndarray:
-    """The corners of the box of model errors, one of each opposite pair."""
-    if widths is None or not widths.any():
-        return np.zeros((0, n))
-    axes = np.flatnonzero(widths)
-    corners = np.zeros((2 ** (len(axes) - 1), n))
-    corners[:, axes] = widths[axes] * [
-        (1, *signs) for signs in itertools.product((1, -1), repeat=len(axes) - 1)
-    ]
-    return corners
 
 
 def grow(work: Workspace, start: Candidate, *, fixed_law: bool) -> Candidate:

@@ -25,7 +25,7 @@ def slowest_fixed_mode(a: np.ndarray, b: np.ndarray, scale: np.ndarray) -> float
 
 
 def regulator(
-    a: np.ndarray, b: np.ndarray, epsilon: float, scale: np.ndarray, effort: float = 1.0
+    a: np.ndarray, b: np.ndarray, epsilon: float, scale: np.ndarray, effort: float | np.ndarray = 1.0
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The LQR design whose V falls by more than epsilon a step, as (T, K) with V = |inv(T) e|² and v = K e.
 
@@ -55,6 +55,29 @@ def regulator(
     return scale[:, None] * shape, gain / push[:, None] / scale
 
 
+def contraction(a: np.ndarray, P: np.ndarray) -> float:
+    """The most that e -> a e stretches sqrt(e' inv(P) e)."""
+    root = np.linalg.cholesky(P)
+    return float(np.linalg.norm(np.linalg.solve(root, a @ root), 2))
+
+
+def unstabilisable(slowest: float, epsilon: float) -> NoCertificateError:
+    what = "Beyond the reach of the inputs, the linearisation at the setpoint"
+    return too_slow(slowest, epsilon, what, "Choose another setpoint or steady input, or add an input.")
+
+
+def unstable_loop(slowest: float, epsilon: float) -> NoCertificateError:
+    remedy = "Change the controller; a gain K means u = u* + K (x - x*), with a plus sign."
+    return too_slow(slowest, epsilon, "The closed loop, linearised at the setpoint,", remedy)
+
+
+def not_decreasing(epsilon: float) -> NoCertificateError:
+    return NoCertificateError(
+        f"V = e' inv(P) e does not fall by epsilon = {epsilon:.3g} a step near the setpoint. Lower epsilon, "
+        "or leave P out to have one found. For V = e' M e, pass P = inv(M)."
+    )
+
+
 def too_slow(slowest: float, epsilon: float, what: str, remedy: str) -> NoCertificateError:
     """The error for a linear part that cannot contract by epsilon."""
     if slowest >= 1 - 1e-12:
@@ -63,10 +86,10 @@ def too_slow(slowest: float, epsilon: float, what: str, remedy: str) -> NoCertif
         )
     if 1 - slowest**2 <= epsilon * 1.02:
         return NoCertificateError(
-            f"{what} has a mode of modulus {slowest:.6g}, so V cannot fall by epsilon = {epsilon:.3g} a step. "
-            f"Choose epsilon below {1 - slowest**2:.3g}."
+            f"{what} has a mode of modulus {slowest:.6g}, so V cannot fall by epsilon = {epsilon:.3g} a "
+            f"step. Choose epsilon below {1 - slowest**2:.3g}."
         )
     return NoCertificateError(
-        f"A Lyapunov function that falls by epsilon = {epsilon:.3g} a step is too ill-conditioned to compute. "
-        "Lower epsilon, or rescale the states to similar sizes."
+        f"A Lyapunov function that falls by epsilon = {epsilon:.3g} a step is too ill-conditioned to "
+        "compute. Lower epsilon, or rescale the states to similar sizes."
     )

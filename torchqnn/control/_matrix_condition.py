@@ -142,6 +142,8 @@ def matrix_design(
     law_basis = monomials(n, 1, degree + 1)
     coefficients = np.zeros((m, len(law_basis)))
     for key, part in zip(gain_basis, L.values(), strict=True):
+        if part.value is None:  # no input acts, so the solver never saw L
+            continue
         gain = np.linalg.solve(region, np.asarray(part.value).T).T * input_reach[:, None]
         coefficients[:, [law_basis.index(product(key, unit(n, index))) for index in range(n)]] += gain
     return Candidate(

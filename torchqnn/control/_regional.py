@@ -14,17 +14,24 @@ from torchqnn.control._candidate import Candidate, Workspace
 from torchqnn.control._certificate import Certificate
 from torchqnn.control._claims import closed_loop_degree
 from torchqnn.control._errors import NoCertificateError
-from torchqnn.control._global import contraction, not_decreasing, unstabilisable, unstable_loop
 from torchqnn.control._growth import grow
-from torchqnn.control._linear import regulator, slowest_fixed_mode
+from torchqnn.control._linear import (
+    contraction,
+    not_decreasing,
+    regulator,
+    slowest_fixed_mode,
+    unstabilisable,
+    unstable_loop,
+)
 from torchqnn.control._matrix_condition import gram_rows, matrix_design
 from torchqnn.control._polynomial import Polynomial, PolynomialMap, count_monomials
 from torchqnn.control._request import Request
 from torchqnn.control._sos import ball_condition, require_size
 
 _LEAST_MARGIN = 1e-9
-_LARGEST_CONVEX_START = 45  # Gram rows; a larger matrix condition costs more time than it saves
-_EFFORTS = (1e-2, 1.0, 1e2, 1e4, 1e6)
+_LARGEST_CONVEX_START = 40  # Gram rows; a larger matrix condition costs more time than it saves
+_EFFORTS = (1.0, 1e-4, 1e-2, 1e2, 1e4, 1e6)
+_GIVEN_LAW_EPSILON = 0.002  # a given law has its speed already, so the region's size is what is left to gain
 
 
 def _workspace(request: Request, law_degree: int) -> Workspace:
@@ -54,17 +61,21 @@ def synthesize_regionally(request: Request, degree: int, *, enlarge: bool) -> Ce
         require_size(gram_rows(request, degree), f"The matrix condition with L(x) of degree {degree}")
     a, b = request.linearisation
     slowest = slowest_fixed_mode(a, b, request.state_scale)
-    epsilon = request.decrease(slowest)
+    effort, pace = request.natural_effort(), slowest
+    if (plain := regulator(a, b, 0.0, request.state_scale, effort)) is not None:
+        pace = float(np.abs(np.linalg.eigvals(a + b @ plain[1])).max())
+    epsilon = request.decrease(pace)
     rate = _working_rate(epsilon)
 
-    designs = [regulator(a, b, 1 - rate**2, request.state_scale, effort) for effort in _EFFORTS]
+    designs = [regulator(a, b, 1 - rate**2, request.state_scale, effort * each) for each in _EFFORTS]
     starts = [
-        _sized(work, Candidate(shape, [Polynomial.linear(row) for row in gain.tolist()], rate))
+        Candidate(shape, [Polynomial.linear(row) for row in gain.tolist()], rate)
         for shape, gain in filter(None, designs)
     ]
     if not starts:
         raise unstabilisable(slowest, epsilon)
-    start = max(starts, key=lambda each: each.log_size)
+    work.limit_reach(_sized(work, starts[0]))
+    start = max((_sized(work, each) for each in starts), key=lambda each: each.log_size)
 
     convex = []
     if not enlarge or gram_rows(request, degree) <= _LARGEST_CONVEX_START:
@@ -103,17 +114,18 @@ def certify_regionally(request: Request, law: Sequence[Polynomial], P: np.ndarra
     a, b = request.linearisation
     loop = a + b @ PolynomialMap(feedback).jacobian(np.zeros(len(a)))
     slowest = float(np.abs(np.linalg.eigvals(loop)).max())
-    epsilon = request.decrease(slowest)
+    epsilon = request.decrease(slowest, _GIVEN_LAW_EPSILON)
     rate = _working_rate(epsilon)
     found = regulator(loop, np.zeros((len(a), 0)), 1 - rate**2, request.state_scale)
     if found is None:
         raise unstable_loop(slowest, epsilon)
     if P is None:
         start = _sized(work, Candidate(found[0], feedback, rate))
+        work.limit_reach(start)
         return _best_proof(work, [grow(work, start, fixed_law=True), start], epsilon, law=law)
 
     stretch = contraction(loop, P)
-    epsilon = request.decrease(stretch)
+    epsilon = request.decrease(stretch, _GIVEN_LAW_EPSILON)
     if stretch**2 >= 1 - epsilon:
         raise not_decreasing(epsilon)
     # A model error needs a rate to push back with. Half of the linearisation's leaves the region room.
@@ -186,7 +198,7 @@ def _prove(
             return certificate
         top = 0.95 * factor if factor > 0.5 * min(1.0, most) else 0.0
     raise NoCertificateError(
-        "No region around the setpoint could be proved. Lower epsilon, or rescale the states to similar sizes."
+        "No region around the setpoint could be proved. Lower epsilon, or rescale the states."
     )
 
 
@@ -248,6 +260,6 @@ def _require_cover(request: Request, certificate: Certificate) -> None:
         worst = float(certificate.lyapunov(request.cover + request.setpoint).max()) / certificate.level
         if worst > 1:
             raise NoCertificateError(
-                f"The best region found reaches only {100 / math.sqrt(worst):.3g}% of the way to the farthest "
-                "state in cover. Bring those states closer, lower epsilon, or widen the input bounds."
+                f"The best region found reaches only {100 / math.sqrt(worst):.3g}% of the way to the "
+                "farthest state in cover. Bring those states closer, lower epsilon, or widen the input bounds."
             )

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from torchqnn._arrays import as_number, as_tensor
 from torchqnn._errors import InputError, InputTypeError
 from torchqnn.control._arguments import as_array, as_bounds, as_points, brief, per_signal
 from torchqnn.control._errors import NoSteadyStateError
-from torchqnn.control._polynomial import Polynomial, PolynomialMap, compose, shift, variables
+from torchqnn.control._polynomial import Polynomial, PolynomialMap, compose, shift
 from torchqnn.control._regions import Box, Ellipsoid
 from torchqnn.control._steady import newton
 from torchqnn.control._system import PolynomialSystem
@@ -33,7 +35,6 @@ class Request:
     system: PolynomialSystem
     setpoint: np.ndarray
     steady_input: np.ndarray
-    region: Any
     bounds: tuple[np.ndarray, np.ndarray]
     limits: list[np.ndarray]
     cover: np.ndarray
@@ -76,18 +77,34 @@ class Request:
         scale[scale <= 1e-13 * scale.max()] = scale.max() or 1.0
         return scale / np.exp(np.log(scale).mean())
 
-    def globally(self) -> Request:
-        return replace(self, region="global")
+    def error_corners(self) -> np.ndarray:
+        """Corners (k, n) of the box of model errors, one of each opposite pair; of a large box, a sample."""
+        n = self.system.num_states
+        if self.model_error is None or not self.model_error.any():
+            return np.zeros((0, n))
+        axes = np.flatnonzero(self.model_error)
+        if len(axes) <= 7:
+            signs = np.array([(1, *rest) for rest in itertools.product((1, -1), repeat=len(axes) - 1)])
+        else:
+            signs = np.random.default_rng(0).choice([1, -1], (64, len(axes)))
+        return (signs * self.model_error[axes]) @ np.eye(n)[axes]
 
     def is_late(self) -> bool:
         return time.perf_counter() > self.deadline
 
-    def decrease(self, slowest: float) -> float:
-        """The epsilon to prove. A default yields to a mode of modulus `slowest` that cannot be moved."""
+    def decrease(self, slowest: float, default: float = 0.1) -> float:
+        """The epsilon to prove. The default is at most half of what a mode of modulus `slowest` gives."""
         if self.epsilon is not None:
             return self.epsilon
-        default = 0.1 if self.region == "global" else 0.002
         return min(default, (1 - slowest**2) / 2) if slowest < 1 else default
+
+    def natural_effort(self) -> np.ndarray:
+        """For `regulator`: weights that put each input in units of its range, if the states have one."""
+        system = self.system
+        if system.state_range is None or system.input_range is None:
+            return np.ones(system.num_inputs)
+        push = np.linalg.norm(self.linearisation[1] / self.state_scale[:, None], axis=0)
+        return 1 / np.where(push > 0, push * _half_width(system.input_range), 1.0) ** 2
 
 
 def _half_width(pair: Any) -> np.ndarray:
@@ -139,7 +156,6 @@ def make_request(
         system=system,
         setpoint=setpoint,
         steady_input=steady_input,
-        region=region,
         bounds=bounds,
         limits=[] if isinstance(region, str) else region._limits(setpoint),
         cover=points,
@@ -201,14 +217,19 @@ def choose_equilibrium(
             (lower < wanted) & (wanted < upper), wanted, np.clip(wanted, lower + room, upper - room)
         )
     if solutions.continuum:
-        points = np.vstack([points, _along_continuum(system, points[0], wanted, by_output)])
+        held, _ = system._held(setpoint, is_output=by_output)
+        points = np.vstack([points, _along_continuum(system, points[0], wanted, held)])
 
     distance = np.linalg.norm((points[:, n:] - wanted) / scale, axis=1)
+    if system.state_range is not None and steady_input is None:
+        beyond = points[:, :n] - np.clip(points[:, :n], *(side.numpy() for side in system.state_range))
+        distance = distance + np.linalg.norm(beyond / _half_width(system.state_range), axis=1)
     outside = ((points[:, n:] <= lower) | (points[:, n:] >= upper)).any(1) & (steady_input is None)
     point = points[np.lexsort((np.linalg.norm(points[:, :n], axis=1), distance.round(9), outside))[0]]
     if steady_input is not None and not np.allclose(point[n:], wanted, rtol=1e-3, atol=1e-6):
         raise NoSteadyStateError(
-            f"steady_input {brief(wanted)} does not hold the setpoint. The nearest that does is {brief(point[n:])}."
+            f"steady_input {brief(wanted)} does not hold the setpoint. "
+            f"The nearest that does is {brief(point[n:])}."
         )
     # A float32 setpoint is an equilibrium to seven digits only, and a certificate needs nine.
     steady = PolynomialMap(equations)
@@ -218,17 +239,19 @@ def choose_equilibrium(
 
 
 def _along_continuum(
-    system: PolynomialSystem, known: np.ndarray, wanted: np.ndarray, by_output: bool
+    system: PolynomialSystem, known: np.ndarray, wanted: np.ndarray, held: np.ndarray
 ) -> np.ndarray:
-    """The equilibrium (0 or 1 rows) with the same setpoint that Newton's method finds from the wanted input."""
-    n, equations = system.num_states, system._steady_equations()
-    size = len(known)
-    held = system.output_matrix.numpy() if by_output else np.eye(n)
-    pins = [Polynomial.linear([*row, *[0.0] * (size - n)]) - float(row @ known[:n]) for row in held]
-    if not by_output:
-        states = [Polynomial.constant(size, value) for value in known[:n].tolist()]
-        equations, pins = compose(equations, states + variables(size)[n:]), []
-    search = PolynomialMap(equations + pins)
-    found = newton(search, np.concatenate([known[:n], wanted])[None], 30)
-    check = PolynomialMap(system._steady_equations() + pins)
+    """The equilibrium (0 or 1 rows) with the same held @ x that Newton's method finds from `wanted`."""
+    n, size = system.num_states, len(known)
+    # Moving only along the null space of `held` keeps the setpoint exactly as it is.
+    free = scipy.linalg.block_diag(
+        scipy.linalg.null_space(held) if len(held) else np.eye(n), np.eye(size - n)
+    )
+    start = np.concatenate([known[:n], wanted])
+    moved = [Polynomial.linear(row) + value for row, value in zip(free.tolist(), start.tolist(), strict=True)]
+    equations = system._steady_equations()
+    found = (
+        start + newton(PolynomialMap(compose(equations, moved)), np.zeros((1, free.shape[1])), 30) @ free.T
+    )
+    check = PolynomialMap(equations)
     return found[(np.abs(check(found)) <= 1e-9 * check.magnitude(found)).all(1)]

@@ -42,8 +42,8 @@ def choose_solver(solver: str, rows: int) -> str:
 def require_size(rows: int, what: str) -> None:
     if rows > MAX_GRAM_ROWS:
         raise TooLargeError(
-            f"{what} needs a {rows} x {rows} Gram matrix ({rows * (rows + 1) // 2:,} unknowns), and the limit "
-            f"is {MAX_GRAM_ROWS} rows. Use fewer states (lags), a model of lower degree, or a lower degree."
+            f"{what} needs a {rows} x {rows} Gram matrix ({rows * (rows + 1) // 2:,} unknowns), and the "
+            f"limit is {MAX_GRAM_ROWS} rows. Use fewer states (lags), a model of lower degree, or a lower degree."
         )
 
 
@@ -120,7 +120,7 @@ class BallCondition(GramSpace):
         return [self.squares @ flat(gram) + self.weighted @ flat(multiplier) == coefficients], multiplier
 
     def prove(self, coefficients: np.ndarray, solver: str) -> tuple[float, np.ndarray, np.ndarray]:
-        """G and S with the largest least eigenvalue, and that eigenvalue, recomputed once the identity holds."""
+        """The margin, G and S. The solver maximises their least eigenvalue, and we recompute it."""
         size, floor = len(self.basis), cp.Variable()
         gram, multiplier = np.zeros((size, size)), np.zeros((0, 0))
         if self.multiplier_basis:

@@ -52,13 +52,14 @@ def synthesize(
 
     Args:
         system: The model.
-        setpoint: A state (n,) or an output (p,); with n = p it is a state. The origin by default.
+        setpoint: A state (n,) or an output (p,); with n = p it is a state. An entry of None is left
+            free, as it must be for some when there are more outputs than inputs. The origin by default.
         region: "global" for every state (Theorem 5). "largest" for the ellipsoid of the greatest volume
-            that the search finds, or every state if that can be proved. A `Box` or an `Ellipsoid` for the
-            largest such ellipsoid inside it.
+            that the search finds, or every state if that can be proved and no input is bounded. A `Box`
+            or an `Ellipsoid` for the largest such ellipsoid inside it.
         input_bounds: (lower, upper), numbers or one for each input. They hold throughout the region.
-        epsilon: The share of V that every step must remove. By default 0.1 for "global", and otherwise
-            0.002, since speed costs size; less if a mode that no input reaches is slower than that.
+        epsilon: The share of V that every step must remove. Speed costs size. The default is the paper's 0.1,
+            or, for a slower plant, half of what a plain LQR design achieves on it.
         steady_input: Which u* (m,) to use, where several hold the setpoint. By default the one within the
             bounds that is nearest the middle of the training data, or else nearest zero.
         degree: The degree of L(x); the law's is one higher. By default a global design takes one less than
@@ -69,7 +70,7 @@ def synthesize(
         grow: Whether to enlarge a bounded region with the scalar condition on V(x) - V(x⁺). False gives the
             solution of Corollary 2's convex matrix condition alone.
         solver: "clarabel", "scs", or "auto" for Clarabel on small matrices and SCS on large ones.
-        time_limit: Seconds after which the search stops. The design reached is then proved, which takes longer.
+        time_limit: Seconds after which the search stops. Proving the design reached takes a little more.
         progress: Whether to show a progress bar.
 
     Raises:
@@ -94,9 +95,10 @@ def synthesize(
     )
     if region == "global":
         return finish(*synthesize_globally(request, global_degree))
-    if not request.limits:
+    # Within bounds the only global law is a constant, which is not what a request for feedback is after.
+    if not request.limits and np.isinf(request.bounds).all():
         with contextlib.suppress(NoCertificateError):
-            return finish(*synthesize_globally(request.globally(), global_degree))
+            return finish(*synthesize_globally(request, global_degree))
     return finish(synthesize_regionally(request, degree or 0, enlarge=grow))
 
 
@@ -132,7 +134,8 @@ def certify(
             rests a rounding error away from it, the certificate is for the state where it does rest.
         region: As in `synthesize`.
         input_bounds: As in `synthesize`.
-        epsilon: As in `synthesize`. The default yields to a slow closed loop.
+        epsilon: The share of V that every step must remove. By default 0.1 for a global proof and 0.002
+            for a bounded one, or half of what the linearised loop achieves if that is less.
         steady_input: u* for a gain, as in `synthesize`. Other controllers have their own.
         P: The Lyapunov function (x - x*)' inv(P) (x - x*) to use, (n, n). By default one is searched for.
         model_error: As in `synthesize`.
@@ -167,7 +170,7 @@ def certify(
         # Only a request for a global proof lets a float32 law be moved by more than float64's rounding.
         rounding = max(1e-13, 16 * precision) if region == "global" else 1e-13
         with contextlib.suppress(*([] if region == "global" else [NoCertificateError])):
-            certificate, change = certify_globally(request.globally(), law, shape, rounding)
+            certificate, change = certify_globally(request, law, shape, rounding)
             if change > 1e-13:
                 warnings.warn(
                     f"The controller cancels the nonlinear terms only to a relative {change:.1g}. The global "
@@ -187,7 +190,8 @@ def _read_controller(
     if not isinstance(controller, Controller | QuadraticLayer | NeuronLayer):
         if callable(controller):
             raise InputTypeError(
-                f"controller must be a gain, a quadratic network or a Controller, not {type(controller).__name__}."
+                f"controller must be a gain, a quadratic network or a Controller, "
+                f"not {type(controller).__name__}."
             )
         require_expandable(system._rows(), 1)
         gain = as_array(controller, "The gain", (m, n))
@@ -225,8 +229,8 @@ def _read_controller(
 
     if setpoint is None:
         wanted = np.array(centre)
-    elif is_output(system, setpoint):
-        states = system._equilibria(setpoint, is_output=True).points
+    elif (by_output := is_output(system, setpoint)) or len(system._held(setpoint, is_output=False)[0]) < n:
+        states = system._equilibria(setpoint, is_output=by_output).points
         inputs = PolynomialMap(rows)(states[:, :n] - centre)
         wanted = states[np.linalg.norm(inputs - states[:, n:], axis=1).argmin(), :n]
     else:

@@ -385,22 +385,29 @@ class PolynomialSystem:
         signals = variables(self.num_states + self.num_inputs)
         return [row - state for row, state in zip(self._rows(), signals, strict=False)]
 
+    def _held(self, setpoint: Any, *, is_output: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The rows H (k, n) and values (k,) of H x = values. An entry of None is left free."""
+        matrix = self.output_matrix.numpy() if is_output else np.eye(self.num_states)
+        given = np.ones(len(matrix), dtype=bool)
+        if isinstance(setpoint, list | tuple) and len(setpoint) == len(matrix):
+            given = np.array([value is not None for value in setpoint])
+            setpoint = [0.0 if value is None else value for value in setpoint]
+        return matrix[given], as_array(setpoint, "The setpoint", (len(matrix),))[given]
+
     def _equilibria(self, setpoint: Any, *, is_output: bool) -> _steady.Solutions:
         """The pairs [x*, u*] at a state or an output. Raises if there is none."""
-        target = as_array(setpoint, "The setpoint", (self.num_outputs if is_output else self.num_states,))
-        equations, known = self._steady_equations(), dict(enumerate(target.tolist()))
-        if is_output:
-            padding = [0.0] * self.num_inputs
-            maps = zip(self.output_matrix.tolist(), target.tolist(), strict=True)
-            equations, known = (
-                [Polynomial.linear(row + padding) - value for row, value in maps] + equations,
-                {},
-            )
+        held, target = self._held(setpoint, is_output=is_output)
+        equations, known = self._steady_equations(), {}
+        for row, value in zip(held, target.tolist(), strict=True):
+            if row.sum() == np.count_nonzero(row) == 1 and int(row.argmax()) not in known:
+                known[int(row.argmax())] = value
+            else:
+                equations.insert(0, Polynomial.linear(row.tolist() + [0.0] * self.num_inputs) - value)
         is_single = str(getattr(setpoint, "dtype", "")).endswith("float32")
         solutions = _steady.solve(equations, known, 1e-6 if is_single else 1e-9)
         if len(solutions.points) == 0:
             kind = "output" if is_output else "state"
-            hint = "" if is_output or self.num_outputs == self.num_states else ", or give the output alone"
+            hint = ", or leave some entries free with None" if len(target) > self.num_inputs else ""
             raise NoSteadyStateError(
                 f"No real input holds the {kind} at {brief(target)}. Choose another setpoint{hint}."
             )
@@ -432,7 +439,8 @@ class PolynomialSystem:
     def steady_states(self, y_star: Any) -> tuple[Tensor, Tensor]:
         """The states (k, n) and inputs (k, m) that hold the output at y_star (p,).
 
-        It is as complete as `steady_inputs`, and raises the same errors.
+        An entry of None is left free. The list is as complete as that of `steady_inputs`,
+        and raises the same errors.
         """
         return self._listed_equilibria(y_star, is_output=True)
 

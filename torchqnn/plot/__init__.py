@@ -1,5 +1,6 @@
 """Plots. Each is a function that draws on the `ax` it is given, or on a new figure, and returns the axes."""
 
+from torchqnn.plot._control import region, response
 from torchqnn.plot._neurons import neurons
 from torchqnn.plot._scores import certified_accuracy, confusion, path, predictions
 from torchqnn.plot._sysid import residual_correlation, simulation
@@ -10,6 +11,8 @@ __all__ = [
     "neurons",
     "path",
     "predictions",
+    "region",
     "residual_correlation",
+    "response",
     "simulation",
 ]

@@ -1,0 +1,153 @@
+"""Control: from recordings to a proof, and time against the number of states."""
+
+import itertools
+import time
+import warnings
+
+import numpy as np
+from _datasets import data_file
+from _harness import measure, print_table, run_cases, timed
+
+INPUT_WEIGHTS = 10.0 ** np.arange(-2, 5)
+
+
+def recording(name):
+    if name == "tanks":
+        table = np.genfromtxt(data_file("sysid/dataBenchmark.csv"), delimiter=",", skip_header=1)
+        return table[:, 0], table[:, 2]
+    return np.loadtxt(data_file(f"sysid/{name}.dat")).T
+
+
+def lqr_semi_axes(certificate, state_unit, input_unit, weight, box=None):
+    """The largest LQR level set that 20,000 samples cannot refute: V falls, and u keeps its bounds."""
+    import scipy.linalg
+
+    system, centre = certificate.system, certificate.setpoint.numpy()
+    steady, (lower, upper) = certificate.controller.steady_input.item(), map(float, certificate.input_bounds)
+    a, b = (matrix.numpy() for matrix in system.linearize(centre, [steady]))
+    r = np.array([[weight / input_unit**2]])
+    cost = scipy.linalg.solve_discrete_are(a, b, np.diag(1 / state_unit**2), r)
+    gain, shape = (
+        -np.linalg.solve(r + b.T @ cost @ b, b.T @ cost @ a),
+        np.linalg.inv(np.linalg.cholesky(cost).T),
+    )
+    generator = np.random.default_rng(0)
+    points = generator.normal(size=(20_000, len(a)))
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    points[10_000:] *= generator.uniform(size=(10_000, 1))
+
+    low, high = 1e-6, 1e6
+    for _ in range(14):
+        radius = np.sqrt(low * high)
+        error = radius * points @ shape.T
+        u = steady + error @ gain.T
+        holds = lower <= u.min() and u.max() <= upper
+        holds = holds and (box is None or ((box[0] <= centre + error) & (centre + error <= box[1])).all())
+        if holds:
+            following = system(centre + error, u).numpy() - centre
+            holds = (((following @ cost) * following).sum(1) < ((error @ cost) * error).sum(1)).all()
+        low, high = (radius, high) if holds else (low, radius)
+    # The upper end of the bracket, so that the search's coarseness favours the peer.
+    return high * np.linalg.svd(shape / state_unit[:, None], compute_uv=False)
+
+
+def geometric(values):
+    return float(np.exp(np.log(values).mean()))
+
+
+def data_to_proof(name, lags, options, inside):
+    from torchqnn import control, sysid
+
+    u, y = recording(name)
+    warnings.simplefilter("ignore", control.ExtrapolationWarning)
+    synthesize = control.synthesize
+    with timed():
+        system = sysid.identify(u, y, *lags, **options).state_space()
+        region = control.Box(*system.state_range) if inside else "largest"
+        certificate = synthesize(system, y.mean(), region, system.input_range).certificate
+        is_exact = certificate.verify(exact=True).exact
+
+    unit = np.array([y.std() if signal == "y" else u.std() for signal, _, _ in system.state_lags])
+    box = [side.numpy() for side in system.state_range] if inside else None
+    ours = certificate.semi_axes(unit).numpy()
+    peers = [lqr_semi_axes(certificate, unit, u.std(), weight, box) for weight in INPUT_WEIGHTS]
+    plain = peers[list(INPUT_WEIGHTS).index(1)]
+    return {
+        "states": system.num_states,
+        "epsilon": certificate.epsilon,
+        "exact": "yes" if is_exact else "NO",
+        "mean": float(ours.mean()),
+        "/ LQR": float(ours.mean() / plain.mean()),
+        "/ best LQR": float(ours.mean() / max(peer.mean() for peer in peers)),
+        "geometric": geometric(ours),
+        "// LQR": geometric(ours) / geometric(plain),
+        "// best LQR": geometric(ours) / max(map(geometric, peers)),
+        "shortest": float(ours[0]),
+    }
+
+
+def report(rows, inside):
+    table = []
+    for label, name, lags, options in rows:
+        run = measure(data_to_proof, name, lags, options, inside)
+        table.append({"model": label, "time (s)": run.seconds, **run.value})
+    print_table(table)
+    print("Semi-axes are in standard deviations. / compares arithmetic means, and // geometric ones.")
+
+
+def models(quick, beta="auto"):
+    names, lags = (["dryer"], (2, 1)) if quick else (["tanks", "ballbeam", "dryer"], (3, 3))
+    return [(name + (", beta = 0" if beta == 0 else ""), name, lags, {"beta": beta}) for name in names]
+
+
+def recordings(quick):
+    """Identify with three lags, certify the largest region, and verify it exactly; against sampled LQR."""
+    squared = ("tanks, squared lags", "tanks", (2, 1), {"squares": "outputs"})
+    report([*models(quick), *([] if quick else [*models(quick, 0), squared])], inside=False)
+
+
+def training_range(quick):
+    """The same, with both regions kept inside the range of the training data."""
+    report(models(quick), inside=True)
+
+
+def random_system(n, matched):
+    """An unstable quadratic system. If `matched`, the input can cancel its nonlinear terms."""
+    from torchqnn import control
+
+    generator, identity = np.random.default_rng(n), np.eye(n + 1)
+    a, b = generator.normal(size=(n, n)), generator.normal(size=(n, 1))
+    a *= 1.1 / np.abs(np.linalg.eigvals(a)).max()
+    squares = [i + j for i, j in itertools.combinations_with_replacement(identity[: n + 1 - matched], 2)]
+    weights = 0.3 / np.sqrt(n) * generator.normal(size=(n, len(squares)))
+    return control.PolynomialSystem(
+        [*identity, *squares], np.hstack([a, b, b * weights[0] if matched else weights])
+    )
+
+
+def design_for(n):
+    from torchqnn.control import synthesize
+
+    def seconds(function, *args, **kwargs):
+        start = time.perf_counter()
+        return function(*args, **kwargs), time.perf_counter() - start
+
+    row = {"global (s)": seconds(synthesize, random_system(n, True))[1]}
+    design, row["largest (s)"] = seconds(synthesize, random_system(n, False), None, "largest", (-1, 1))
+    certificate = design.certificate
+    for name, exact in (("verify (s)", False), ("exact (s)", True)):
+        holds, row[name] = seconds(certificate.verify, exact=exact)
+        row[name] = row[name] if holds else "FAILS"
+    row["Gram rows"] = len(certificate.multipliers["decrease"][0])
+    peers = [geometric(lqr_semi_axes(certificate, np.ones(n), 1.0, weight)) for weight in (0.01, 1.0, 100.0)]
+    return {**row, "// best LQR": geometric(certificate.semi_axes().numpy()) / max(peers)}
+
+
+def states(quick):
+    """Time against the number of states, on dense random quadratic systems with one input."""
+    runs = {n: measure(design_for, n) for n in ((2, 3) if quick else (2, 3, 4, 6, 8, 10))}
+    print_table([{"states": n, **run.value, "peak (GB)": run.peak_gb} for n, run in runs.items()])
+
+
+if __name__ == "__main__":
+    run_cases({"recordings": recordings, "training-range": training_range, "states": states}, __doc__)

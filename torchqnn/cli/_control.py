@@ -1,0 +1,192 @@
+"""The commands `control` and `verify`."""
+
+from __future__ import annotations
+
+import argparse
+import re
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torchqnn._errors import InputError
+from torchqnn.cli import _common
+
+if TYPE_CHECKING:
+    from torchqnn.control import Certificate, PolynomialSystem, Verification
+
+
+def register(subparsers: _common.Subparsers) -> None:
+    """Add `control` and `verify`."""
+    parser = _common.add_command(
+        subparsers,
+        "control",
+        summary="design a controller for a model, with a certificate of stability",
+        details="It writes the controller, the certificate and a plot of the region, by default beside "
+        "MODEL. The certificate is about the model, not the plant.",
+        example="torchqnn control tank.safetensors --setpoint 5.5 --input-bounds 0 10",
+        run=_control,
+    )
+    # By itself argparse takes -1e-3 and -inf for options.
+    parser._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
+    numbers: dict[str, Any] = {"nargs": "+", "type": float}
+    parser.add_argument("model", metavar="MODEL", help="a model from 'identify', or a saved PolynomialSystem")
+    parser.add_argument(
+        "--setpoint",
+        nargs="+",
+        type=_number_or_free,
+        required=True,
+        metavar="Y",
+        help="one value for each output, or for each state; 'free' leaves one open",
+    )
+    parser.add_argument("--input-bounds", **numbers, metavar="U", help="LOW HIGH, for all inputs or for each")
+    parser.add_argument(
+        "--region",
+        choices=["largest", "training", "global"],
+        default="largest",
+        help="the largest ellipsoid (default), the largest inside the training data's range, or every state",
+    )
+    parser.add_argument(
+        "--epsilon", type=float, help="the share of V that each step removes (default: up to 0.1)"
+    )
+    parser.add_argument(
+        "--model-error", **numbers, metavar="W", help="a bound on the one-step error of each output"
+    )
+    parser.add_argument(
+        "--steady-input", **numbers, metavar="U", help="which to use, if several hold the setpoint"
+    )
+    parser.add_argument("--degree", type=int, help="of the gain; 0 is a linear law, 1 a quadratic one")
+    parser.add_argument(
+        "--time-limit", type=float, metavar="SECONDS", help="when to stop enlarging the region"
+    )
+    parser.add_argument(
+        "--out", metavar="FILE", help="the controller (default: MODEL.controller.safetensors)"
+    )
+    parser.add_argument(
+        "--certificate", metavar="JSON", help="the certificate (default: MODEL.certificate.json)"
+    )
+    parser.add_argument("--plot", metavar="PICTURE", help="the plot (default: MODEL.region.png)")
+    _common.add_json_option(parser)
+
+    parser = _common.add_command(
+        subparsers,
+        "verify",
+        summary="check a certificate, without a solver",
+        details="The exit status is 0 only if the proof holds.",
+        example="torchqnn verify tank.certificate.json --exact",
+        run=_verify,
+    )
+    parser.add_argument("certificate", metavar="CERTIFICATE", help="a JSON file that 'control' wrote")
+    parser.add_argument("--exact", action="store_true", help="check every step in rational arithmetic")
+    _common.add_json_option(parser)
+
+
+def _number_or_free(text: str) -> float | None:
+    try:
+        return None if text == "free" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number or 'free'") from None
+
+
+def _control(args: argparse.Namespace) -> None:
+    model = Path(args.model)
+    files = {
+        "controller": args.out or model.parent / f"{model.stem}.controller.safetensors",
+        "certificate": args.certificate or model.parent / f"{model.stem}.certificate.json",
+        "plot": args.plot or model.parent / f"{model.stem}.region.png",
+    }
+    _common.check_outputs(files["controller"], files["certificate"], inputs=[model], plot=files["plot"])
+    import torchqnn
+    from torchqnn import control
+
+    system, region, bounds = _load_system(args.model), args.region, args.input_bounds
+    if bounds is not None and len(bounds) not in (2, 2 * system.num_inputs):
+        raise InputError(
+            f"--input-bounds takes LOW HIGH, once or for each of: {', '.join(system.input_names)}."
+        )
+    if region == "training":
+        if system.state_range is None:
+            raise InputError(f"{args.model} records no training data. Use --region largest.")
+        region = control.Box(*system.state_range)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", control.ExtrapolationWarning)  # the report's notes say it
+        design = control.synthesize(
+            system,
+            args.setpoint,
+            region,
+            bounds and (bounds[::2], bounds[1::2]),
+            args.epsilon,
+            steady_input=args.steady_input,
+            degree=args.degree,
+            model_error=args.model_error,
+            time_limit=args.time_limit,
+            progress=_common.show_progress(),
+        )
+    torchqnn.save(design.controller, files["controller"])
+    design.certificate.save(files["certificate"])
+    _draw(design.certificate, files["plot"])
+    _report(args, design.certificate, design.certificate.verify(), files)
+
+
+def _load_system(path: str) -> PolynomialSystem:
+    import torchqnn
+    from torchqnn.control import PolynomialSystem
+    from torchqnn.sysid import DynamicModel
+
+    model = torchqnn.load(path)
+    if isinstance(model, DynamicModel):
+        return model.state_space()
+    if not isinstance(model, PolynomialSystem):
+        raise InputError(f"{path} holds a {type(model).__name__}. Pass a model that 'identify' wrote.")
+    return model
+
+
+def _draw(certificate: Certificate, path: str | Path) -> None:
+    from torchqnn import plot
+
+    outputs, inputs = min(certificate.system.num_outputs, 3), min(certificate.system.num_inputs, 3)
+    with _common.figure_file(path, size=(10, max(4.2, 1.6 * (outputs + inputs)))) as figure:
+        grid = figure.add_gridspec(outputs + inputs, 2)
+        plot.region(certificate, ax=figure.add_subplot(grid[:, 0]))
+        for index in range(outputs):
+            plot.response(certificate, output=index, ax=figure.add_subplot(grid[index, 1]))
+        for index in range(inputs):
+            plot.response(certificate, input=index, ax=figure.add_subplot(grid[outputs + index, 1]))
+
+
+def _verify(args: argparse.Namespace) -> int:
+    from torchqnn.control import Certificate
+
+    certificate = Certificate.load(args.certificate)
+    verification = certificate.verify(exact=args.exact)
+    _report(args, certificate, verification, {})
+    return 0 if verification else 1
+
+
+def _report(
+    args: argparse.Namespace, certificate: Certificate, verification: Verification, files: dict[str, Any]
+) -> None:
+    report: dict[str, Any] = {"holds": bool(verification), "failures": verification.failures}
+    lines = [
+        ("Proof", str(verification).splitlines()[0]),
+        *(("Failure", text) for text in verification.failures),
+    ]
+    # What a broken certificate claims is not repeated.
+    if verification:
+        claims = ("setpoint", "P", "level", "epsilon", "final_level", "input_bounds", "model_error")
+        law = certificate.controller._law_lines()
+        report |= {
+            key: getattr(verification, key) for key in ("exact", "margin", "tolerance", "proved_level")
+        }
+        report |= {
+            "states": certificate.system.state_names,
+            **{key: getattr(certificate, key) for key in claims},
+        }
+        report |= {
+            "law": law,
+            "steady_input": certificate.controller.steady_input,
+            "gain": certificate.controller.gain,
+        }
+        lines += [("States", ", ".join(certificate.system.state_names)), *(("Law", line) for line in law)]
+        lines += certificate._claim_lines()
+    lines += [(name.capitalize(), str(path)) for name, path in files.items()]
+    _common.print_report(args, report | files, lines, verification.notes)
