@@ -76,7 +76,7 @@ def load(path: str | os.PathLike[str]) -> Any:
             f"{path} has format version {version}, which is newer than this release reads "
             f"({FORMAT_VERSION}). Upgrade torchqnn."
         )
-    if not version.isdecimal() or metadata.get("sha256") != _digest(kind, settings, tensors):
+    if version != str(FORMAT_VERSION) or metadata.get("sha256") != _digest(kind, settings, tensors):
         raise FileFormatError(f"{path} is damaged: its checksum does not match. Restore it or save it again.")
     if kind not in _KINDS:
         raise FileFormatError(f"{path} holds a {kind!r}, which only a newer release knows. Upgrade torchqnn.")

@@ -5,10 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import torch
+
 from torchqnn._errors import InputError
 from torchqnn._memory import fits_in_memory, require_memory
 from torchqnn.convex import _cvxpylayers
-from torchqnn.convex._admm import admm
+from torchqnn.convex._admm import Effort, admm
 from torchqnn.convex._cores import EntryCore, RowCore
 from torchqnn.convex._interior_point import interior_point
 from torchqnn.convex._linalg import packed_size
@@ -22,6 +24,7 @@ SOLVERS = ("auto", "cvxpylayers", "interior-point", "admm")
 _ADVICE = "Use fewer inputs (crop, pool or project them), or fewer samples."
 _BATCH_BYTES = 64e6
 _ADMM_ITERATIONS = 20_000
+_FLOAT32_GAP = 5e-5
 # cvxpylayers is as quick as the dedicated solvers only while rows x d x problems stays below this.
 _SMALL = 1500
 SMALL_SCS_ITERATIONS = 5000
@@ -52,7 +55,7 @@ def attempts(problem: Problem, solver: str, tol: float) -> list[Attempt]:
         _cvxpylayers.require_room(operator.num_rows, operator.size)
         return [_reference(problem, tol, None)]
     if solver == "admm":
-        return [_admm(problem, tol, _ADMM_ITERATIONS)]
+        return _admm(problem, tol, _ADMM_ITERATIONS)
     if solver == "interior-point":
         return _interior_point(problem, tol)
     if is_small(problem):
@@ -60,11 +63,11 @@ def attempts(problem: Problem, solver: str, tol: float) -> list[Attempt]:
 
     first_core = min((RowCore, EntryCore), key=lambda core: _core_bytes(problem, core))
     if not fits_in_memory(_core_bytes(problem, first_core), problem.targets.device):
-        return [_admm(problem, tol, _ADMM_ITERATIONS)]
+        return _admm(problem, tol, _ADMM_ITERATIONS)
     budget = _admm_budget(problem)
     if budget < _admm_iterations(problem, tol):
         return _interior_point(problem, tol)
-    return [_admm(problem, tol, int(min(budget, _ADMM_ITERATIONS))), *_interior_point(problem, tol)]
+    return [*_admm(problem, tol, int(min(budget, _ADMM_ITERATIONS))), *_interior_point(problem, tol)]
 
 
 def is_small(problem: Problem) -> bool:
@@ -109,14 +112,30 @@ def _interior_point(problem: Problem, tol: float) -> list[Attempt]:
     return [attempt(core) for core in cores(problem)]
 
 
-def _admm(problem: Problem, tol: float, max_iterations: int) -> Attempt:
+def _admm(problem: Problem, tol: float, max_iterations: int) -> list[Attempt]:
     operator = problem.operator
     order = min(operator.num_rows, 1.2 * packed_size(operator.size))
     needed = 8 * (3 * order**2 + 60 * operator.size**2 + 30 * operator.num_rows)
     require_memory(needed, _describe("admm", problem), _ADVICE, problem.targets.device)
-    return Attempt(
-        "admm", lambda part, _: admm(part, tol, max_iterations), len(problem) if operator.shared else 1
-    )
+
+    def attempt(effort: Effort) -> Attempt:
+        return Attempt(
+            "admm", lambda part, _: admm(part, tol, effort), len(problem) if operator.shared else 1
+        )
+
+    single = [attempt(Effort(torch.float32, max_iterations, 50))] if _suits_float32(problem, tol) else []
+    return [*single, attempt(Effort(torch.float64, max_iterations, 500))]
+
+
+def _suits_float32(problem: Problem, tol: float) -> bool:
+    """Say whether iterating in float32 is worth a try. The gap is computed in float64 either way."""
+    operator = problem.operator
+    # A sharp loss feels the ridge solve's rounding at first order, and stalls near a gap of 1e-4.
+    least_gap = _FLOAT32_GAP if problem.named_loss.differentiable else 10 * _FLOAT32_GAP
+    if tol < least_gap or operator.num_rows * operator.size**2 < 2e6:
+        return False
+    sizes = [float(max(-part.min(), part.max())) for part in (operator.data, problem.targets)]
+    return all(1e-4 < size < 1e5 for size in sizes)
 
 
 def _describe(solver: str, problem: Problem) -> str:

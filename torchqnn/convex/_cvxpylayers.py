@@ -6,7 +6,8 @@ outside any module. SCS is the only solver allowed, because the gradients throug
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
 
@@ -21,6 +22,16 @@ from torchqnn.convex._problem import Candidate, Problem, Report, Run
 
 _ACCURACY = 1e-9
 _MAX_ITERATIONS = 100_000
+_ADVICE = 'Use solver="auto", "interior-point" or "admm" with a named loss, or fewer inputs or samples.'
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Silence the back end's remarks on its own internals and accuracy. Our gap speaks for the latter."""
+    remarks = "Solved/Inaccurate|Solution may be inaccurate|Sparse (CSR|invariant)|__array__|Your problem has too many"
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", remarks)
+        yield
 
 
 def require_room(num_rows: int, size: int) -> None:
@@ -29,7 +40,7 @@ def require_room(num_rows: int, size: int) -> None:
     require_memory(
         entries * (2000 + 40 * d),
         f"The cvxpylayers solver, for {num_rows} rows and {size} x {size} matrices,",
-        'Use solver="auto", "interior-point" or "admm" with a named loss, or fewer inputs or samples.',
+        _ADVICE,
     )
 
 
@@ -73,13 +84,17 @@ def solve_sdp(
         "eps": min(_ACCURACY, tol / 100),
         "max_iters": max_iterations or _MAX_ITERATIONS,
     }
+    if any(value.requires_grad for value in values.values()):
+        unknowns = 6 * packed_size(operator.size) + 6 * operator.num_rows
+        require_memory(
+            32 * unknowns**2, f"The cvxpylayers derivative, for {operator.num_rows} rows,", _ADVICE
+        )
+        # The default iterative mode stops early, and its gradients can be wrong by a quarter.
+        settings["mode"] = "dense"
     if seconds < math.inf:
         settings["time_limit_secs"] = max(seconds, 1e-3)
     try:
-        with warnings.catch_warnings():
-            # Our own gap says how accurate the answer is.
-            warnings.filterwarnings("ignore", "Solved/Inaccurate")
-            warnings.filterwarnings("ignore", "Sparse (CSR|invariant)")
+        with quiet():
             solved = layer(*(values[name].cpu() for name in used), solver_args=settings)
     except diffcp.SolverError as error:
         raise SolverError(
@@ -120,9 +135,7 @@ def _compile(loss: Loss, num_rows: int, size: int, num_equalities: int) -> tuple
     present = {id(parameter) for parameter in program.parameters()}
     used = [name for name, parameter in parameters.items() if id(parameter) in present]
     outputs = [plus, minus, *(constraint.dual_variables[0] for constraint in linear)]
-    with warnings.catch_warnings(), torch.inference_mode(False):
-        warnings.filterwarnings("ignore", "Sparse (CSR|invariant)")
-        warnings.filterwarnings("ignore", "Your problem has too many parameters")
+    with quiet(), torch.inference_mode(False):
         return CvxpyLayer(program, [parameters[name] for name in used], outputs, solver="DIFFCP"), used
 
 
@@ -133,8 +146,7 @@ def conjugate(expression: Callable[[Any], Any], v: Tensor) -> float:
     residual = cp.Variable(len(v))
     program = cp.Problem(cp.Maximize(v.cpu().numpy() @ residual - expression(residual)))
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        with quiet():
             program.solve(solver="CLARABEL", tol_gap_abs=_ACCURACY, tol_gap_rel=_ACCURACY, tol_feas=_ACCURACY)
     except cp.SolverError:
         return math.inf

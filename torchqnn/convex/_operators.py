@@ -6,6 +6,7 @@ problems of a batch share their data, and B when each has its own.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import astuple
 from functools import cached_property
 from typing import Self
 
@@ -43,6 +44,10 @@ class Operator(ABC):
     def with_data(self, data: Tensor) -> Self:
         """Return the same kind of operator on other stored rows."""
 
+    @abstractmethod
+    def rescaled(self, scale: float, dtype: torch.dtype) -> Self:
+        """Return the operator, in `dtype`, whose M_i have their last row and column multiplied by `scale`."""
+
     @property
     def num_rows(self) -> int:
         """N."""
@@ -71,13 +76,14 @@ class Operator(ABC):
         """Return A* diag(weights) A (B, d, d) in packed coordinates, for weights (B, N) or (B, 1)."""
         if weights.shape[1] == 1:
             return weights[..., None] * self._plain_gram
-        return self._gram(weights.sqrt())
+        return self.gram(weights.sqrt())
 
     @cached_property
     def _plain_gram(self) -> Tensor:
-        return self._gram(None)
+        return self.gram(None)
 
-    def _gram(self, row_scale: Tensor | None) -> Tensor:
+    def gram(self, row_scale: Tensor | None) -> Tensor:
+        """Return A* A (B, d, d) in packed coordinates, after scaling the rows by `row_scale` (B, N)."""
         count = len(self.data if row_scale is None else row_scale)
         total = None
         for rows in self.row_chunks(count * packed_size(self.size), least=1024):
@@ -109,6 +115,13 @@ class PackedRows(Operator):
     def with_data(self, data: Tensor) -> Self:
         """Return the same kind of operator on other stored rows."""
         return type(self)(data, self.size)
+
+    def rescaled(self, scale: float, dtype: torch.dtype) -> Self:
+        """Return the operator, in `dtype`, whose M_i have their last row and column multiplied by `scale`."""
+        factors = self.triangle.pack(
+            form_factors(Activation(1, 2 * scale, scale**2), self.triangle.position.to(dtype))
+        )
+        return self.with_data(self.data.to(dtype, copy=True).mul_(factors))
 
 
 class SampleRows(Operator):
@@ -148,13 +161,18 @@ class SampleRows(Operator):
         """Return the same kind of operator on other stored rows."""
         return type(self)(data, self.activation)
 
+    def rescaled(self, scale: float, dtype: torch.dtype) -> Self:
+        """Return the operator, in `dtype`, whose M_i have their last row and column multiplied by `scale`."""
+        a, b, c = astuple(self.activation)
+        return type(self)(self.data.to(dtype), Activation(a, b * scale, c * scale**2))
+
     def kernel(self, scalings: Tensor) -> Tensor:
         """Return the upper triangle of sum_b <F_b' M_i F_b, F_b' M_j F_b> (B, N, N), for F (B, blocks, k, k).
 
         With t = [x, b/2a] and e the last unit vector, M_i = a t t' + (c - b²/4a) e e'. So the kernel is an
         elementwise square plus a few outer products, and no row is ever written out.
         """
-        a, b, c = self.activation.a, self.activation.b, self.activation.c
+        a, b, c = astuple(self.activation)
         last = self.data[..., -1:]
         shifted = torch.cat([self.data[..., :-1], last * (b / (2 * a))], -1)
         scaled = shifted[:, None] @ (scalings * abs(a) ** 0.5)

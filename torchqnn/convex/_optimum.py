@@ -10,9 +10,10 @@ from torch import Tensor
 from torchqnn._errors import ConvergenceWarning, InputError, SolverError
 from torchqnn.convex._certificate import certify, objective, relative_gap
 from torchqnn.convex._choice import SMALL_SCS_ITERATIONS, attempts, batch_size, cores
-from torchqnn.convex._cvxpylayers import solve_sdp
+from torchqnn.convex._cvxpylayers import quiet, solve_sdp
 from torchqnn.convex._derivative import Attach, Sensitivity, central_point, sensitivity
 from torchqnn.convex._interior_point import Iterate
+from torchqnn.convex._linalg import TINY
 from torchqnn.convex._newton import Core
 from torchqnn.convex._problem import Problem
 from torchqnn.convex._solve import Ledger, Settings, Solution, solve
@@ -76,7 +77,8 @@ def _solve(tasks: Tasks, problem: Problem, settings: Settings) -> Solution:
 
 
 def _through_cvxpylayers(tasks: Tasks, tol: float, max_iterations: int | None) -> tuple[Tensor, Tensor]:
-    problem = tasks.problem()
+    inner = tasks.as_leaves() if tasks.needs_gradient else tasks
+    problem = inner.problem()
     optima, gaps = [], []
     for index in problem.indices()[:, None]:
         one = compressed(problem.take(index))
@@ -88,7 +90,19 @@ def _through_cvxpylayers(tasks: Tasks, tol: float, max_iterations: int | None) -
             bounds = certify(one, candidate)
             gaps.append(relative_gap(bounds.raw.objective, bounds.lower, one.floor))
         optima.append(candidate.z)
-    return torch.cat(optima), torch.cat(gaps)
+    z = torch.cat(optima)
+
+    def pullback(gradient: Tensor) -> Gradients:
+        # diffcp takes a gradient below 1e-8 for zero, so each problem's goes through it at unit size.
+        sizes = gradient.abs().amax((1, 2)).clamp_min(TINY)
+        totals = [torch.zeros_like(leaf) for leaf in inner.inputs]
+        for one_z, one_gradient, size in zip(optima, gradient, sizes, strict=True):
+            with quiet():
+                parts = torch.autograd.grad(one_z, inner.inputs, one_gradient[None] / size, retain_graph=True)
+            totals = [total + size * part for total, part in zip(totals, parts, strict=True)]
+        return tuple(totals)
+
+    return Attach.apply(z.detach(), pullback, *tasks.inputs), torch.cat(gaps)
 
 
 def _through_central_path(tasks: Tasks, problem: Problem, tol: float) -> Tensor:

@@ -96,7 +96,9 @@ def solve(problem: Problem, settings: Settings) -> Solution:
             break
         index, before = problem.indices()[unsolved], ledger.gap
         try:
-            timed_out = _attempt(attempt, index, ledger, iterations, settings)
+            # A caller's autocast would turn the float32 iterations into half precision.
+            with torch.autocast(index.device.type, enabled=False):
+                timed_out = _attempt(attempt, index, ledger, iterations, settings)
         except SolverError:
             if len(plan) == 1:
                 raise

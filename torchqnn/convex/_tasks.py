@@ -104,7 +104,7 @@ class Tasks:
     def optimum_gradients(self, z: Tensor, v: Tensor, adjoint: Sensitivity) -> Gradients:
         """Return the gradients that an `adjoint` solve at the optimum `z`, `v` stands for."""
         with torch.enable_grad():
-            tasks = self._as_leaves()
+            tasks = self.as_leaves()
             residual, shift = tasks.y.mT - tasks._predict(z), tasks._predict(adjoint.dz)
             surrogate = (
                 tasks._dot(v, shift) - tasks._dot(adjoint.dv, residual) - tasks._times_beta(adjoint.d_alpha)
@@ -121,7 +121,7 @@ class Tasks:
     def value_gradients(self, z: Tensor, v: Tensor, alpha_norm: Tensor, gradient: Tensor) -> Gradients:
         """Return the optimal value's gradients by the envelope theorem, given its own `gradient` (T,)."""
         with torch.enable_grad():
-            tasks = self._as_leaves()
+            tasks = self.as_leaves()
             residual = tasks.y.mT - tasks._predict(z)
             surrogate = tasks._dot(v, residual) + tasks._times_beta(alpha_norm)
             x, y, beta = torch.autograd.grad(surrogate, (tasks.x, tasks.y, tasks.beta))
@@ -133,9 +133,10 @@ class Tasks:
             beta * gradient,
         )
 
-    def _as_leaves(self) -> Self:
-        x, y, beta = (part.detach().requires_grad_() for part in (self.x, self.y, self.beta))
-        return replace(self, x=x, y=y, weight=self.weight.detach(), beta=beta)
+    def as_leaves(self) -> Self:
+        """Return the tasks at the start of a graph of their own."""
+        x, y, weight, beta = (part.detach().requires_grad_() for part in self.inputs)
+        return replace(self, x=x, y=y, weight=weight, beta=beta)
 
     def _predict(self, z: Tensor) -> Tensor:
         return quadratic(self.x, (z * form_factors(self.activation, z)).unflatten(0, (-1, self.outputs))).mT
