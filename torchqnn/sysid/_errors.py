@@ -8,12 +8,12 @@ class DataWarning(TorchQNNWarning):
 
 
 class DivergenceWarning(TorchQNNWarning):
-    """A run left every plausible range. Its outputs are NaN from there on.
+    """A free run left every plausible range, or `identify` found no model that holds up in one.
 
     Attributes:
-        step: The first row that diverged.
+        step: The first row of the run that diverged. None when `identify` warns.
     """
 
-    def __init__(self, message: str, step: int = 0) -> None:
+    def __init__(self, message: str, step: int | None = None) -> None:
         super().__init__(message)
         self.step = step

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from torchqnn._arrays import as_count, as_number
-from torchqnn._errors import ConvergenceWarning, InputError
+from torchqnn._errors import ConvergenceWarning, InputError, InputTypeError
 from torchqnn.convex import ConvexTrainer
 from torchqnn.nn import QuadraticLayer
 from torchqnn.sysid import _options, _search
@@ -19,8 +19,9 @@ from torchqnn.sysid._diagnostics import decay_times, shortcomings
 from torchqnn.sysid._errors import DataWarning, DivergenceWarning
 from torchqnn.sysid._model import DynamicModel
 from torchqnn.sysid._recordings import Recordings, column_names, read_recordings
-from torchqnn.sysid._regression import Regression, Task
+from torchqnn.sysid._regression import Fit, Regression, Task
 from torchqnn.sysid._report import Candidate, Identification
+from torchqnn.sysid._structure import Structure
 
 Counts = int | Sequence[int] | Literal["auto"]
 
@@ -87,7 +88,7 @@ def identify(
 
     Warns:
         DataWarning: There are too few samples, or an input does not excite the plant.
-        DivergenceWarning: Every candidate diverged on the hold-out.
+        DivergenceWarning: No candidate held up in a long free run.
         ConvergenceWarning: The final fit missed `tol`.
     """
     recordings = read_recordings(u, y)
@@ -99,10 +100,10 @@ def identify(
         )
     if dt is not None and (dt := as_number(dt, "dt")) <= 0:
         raise InputError(f"dt must be positive, not {dt}.")
-    trainer = ConvexTrainer(
-        beta=0.0 if _options.is_auto(beta) else as_number(beta, "beta"), loss=loss, solver=solver, tol=tol
-    )
-    given_beta = None if _options.is_auto(beta) else float(beta)
+    given_beta = None if _options.is_auto(beta) else as_number(beta, "beta")
+    if not isinstance(loss, str):
+        raise InputTypeError(f'loss must be a name such as "squared" or "huber", not {loss!r}.')
+    trainer = ConvexTrainer(given_beta or 0.0, loss, solver, tol)
     horizon = None if horizon is None else as_count(horizon, "horizon")
     choices = {
         "output_lags": output_lags,
@@ -118,54 +119,28 @@ def identify(
     rest = None if equilibrium is None else (_options.resting_point(equilibrium, recordings) - offset) / scale
     task = Task(recordings.scaled(offset, scale), trainer, bool(input_affine), rest)
 
-    outcome, refined = None, None
     if space.searched or given_beta is None or refine:
         outcome = _search.search(task, space, given_beta, horizon, progress)
-        best = outcome.trials[0]
-        structure, fit, error = best.structure, best.fit, best.error
-        if not math.isfinite(error):
-            message = "Every candidate diverged in a free run on the hold-out, so the model is good for short predictions at best. Try a larger beta, other lags or a shorter horizon."
-            warnings.warn(DivergenceWarning(message), stacklevel=3)
-        elif refine:
-            refined = _search.refine(task, outcome.holdout, best, progress)
+        refined = _search.refine(task, space, outcome, given_beta, progress) if refine else None
+        start = outcome.trials[0] if refined is None else refined.start
+        structure, fit = start.structure, start.fit
     else:
-        structure, error = space.smallest, math.inf
+        outcome, refined, structure = None, None, space.smallest
         (fit,) = Regression(task, structure, recordings.rows(structure.history)).path([given_beta])
 
     for message in shortcomings(task.recordings, structure, input_names):
         warnings.warn(message, DataWarning, stacklevel=3)
-    if fit.result.status != "optimal":
-        message = f"The convex fit stopped at a gap of {fit.result.gap:.1e}, above tol = {tol:.1e}. Raise beta or tol, or use fewer lags."
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    form, final_error = refined or (fit.form, error)
-    identification = Identification(
-        loss=loss,
-        beta=fit.beta,
-        objective=fit.result.objective,
-        lower_bound=fit.result.lower_bound,
-        gap=fit.result.gap,
-        status=fit.result.status,
-        samples=len(recordings.rows(structure.history)),
-        refined=refined is not None,
-        holdout_error=_finite(final_error),
-        convex_holdout_error=_finite(error),
-        horizon=None if outcome is None else max(fold.runs.scored.shape[1] for fold in outcome.holdout.folds),
-        suggested_lags=decay_times(recordings, slice(recordings.num_outputs)),
-        screened=0 if outcome is None else outcome.screened,
-        candidates=tuple(
-            Candidate(trial.structure, trial.fit.beta, _finite(trial.error))
-            for trial in (outcome.trials if outcome else ())
-        ),
-    )
-    layer = QuadraticLayer.from_polynomial(form[:, :-1, :-1], 2 * form[:, -1, :-1], form[:, -1, -1])
+    for warning in _disappointments(task, fit, outcome):
+        warnings.warn(warning, stacklevel=3)
+    form = fit.form if refined is None else refined.form
     return DynamicModel(
-        layer,
+        QuadraticLayer.from_polynomial(form[:, :-1, :-1], 2 * form[:, -1, :-1], form[:, -1, -1]),
         structure,
         statistics,
         input_names=input_names,
         output_names=output_names,
         dt=dt,
-        identification=identification,
+        identification=_identification(task, structure, fit, outcome, refined),
     )
 
 
@@ -173,10 +148,54 @@ def _statistics(recordings: Recordings) -> Tensor:
     """Each signal's mean, standard deviation (1 if it is constant), least and greatest value."""
     values = recordings.values[recordings.rows(0)]
     lower, upper = values.aminmax(dim=0)
-    return torch.stack(
-        [values.mean(dim=0), torch.where(upper > lower, values.std(dim=0, correction=0), 1.0), lower, upper]
+    spread = torch.where(upper > lower, values.std(dim=0, correction=0), 1.0)
+    return torch.stack([values.mean(dim=0), spread, lower, upper])
+
+
+def _disappointments(task: Task, fit: Fit, outcome: _search.Outcome | None) -> Iterator[Warning]:
+    if outcome is not None and math.isinf(outcome.trials[0].error):
+        yield DivergenceWarning(
+            "Every candidate diverged in a free run on the training data, so the model is good for short "
+            "predictions at best. Try a larger beta, other lags or a shorter horizon."
+        )
+    elif outcome is not None and outcome.shortened and task.recordings.num_inputs:
+        yield DivergenceWarning(
+            "In long free runs every candidate diverged or did no better than the mean, so the model was chosen "
+            f"by predictions {outcome.holdout.horizon} steps ahead. That is to be expected if the plant is "
+            "unstable; give horizon to choose the length yourself."
+        )
+    if fit.result.status != "optimal":
+        yield ConvergenceWarning(
+            f"The convex fit stopped at a gap of {fit.result.gap:.1e}, above tol = {task.trainer.tol:.1e}. "
+            "Raise beta or tol, or use fewer lags."
+        )
+
+
+def _identification(
+    task: Task,
+    structure: Structure,
+    fit: Fit,
+    outcome: _search.Outcome | None,
+    refined: _search.Refined | None,
+) -> Identification:
+    candidates = tuple(
+        Candidate(trial.structure, trial.fit.beta, trial.error if math.isfinite(trial.error) else None)
+        for trial in (outcome.trials if outcome else ())
     )
-
-
-def _finite(error: float) -> float | None:
-    return error if math.isfinite(error) else None
+    convex_error = candidates[0].holdout_error if candidates else None
+    return Identification(
+        loss=str(task.trainer.loss),
+        beta=fit.beta,
+        objective=fit.result.objective,
+        lower_bound=fit.result.lower_bound,
+        gap=fit.result.gap,
+        status=fit.result.status,
+        samples=len(task.recordings.rows(structure.history)),
+        refined=refined is not None,
+        holdout_error=convex_error if refined is None else refined.error,
+        convex_holdout_error=convex_error,
+        horizon=outcome.holdout.longest_run if outcome else None,
+        suggested_lags=decay_times(task.recordings, slice(task.recordings.num_outputs)),
+        screened=outcome.screened if outcome else 0,
+        candidates=candidates,
+    )

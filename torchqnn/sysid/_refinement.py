@@ -26,15 +26,15 @@ _STEPS_PER_PULL = 3
 _STEP_SIZES = (1.0, 0.5, 0.25, 0.1, 0.03, 0.01)
 # The most entries of one Jacobian. A longer record is thinned to evenly spread runs.
 _JACOBIAN_ENTRIES = 2e7
-KNOB = {"lin": 0.0, "gram": 1.0, "quad": 0.01}
 
 
 def descend(
     task: Task, holdout: Holdout, structure: Structure, form: Tensor, rows: Tensor
 ) -> Iterator[Tensor]:
     """Yield the form that each of `PULLS` leads to, refined on `rows` from the convex optimum `form`."""
+    horizon = min(holdout.horizon, 2 * holdout.longest_run)
     runs = _thinned(
-        task.recordings.runs(rows, holdout.history, holdout.horizon), len(form) ** 2 * num_terms(structure)
+        task.recordings.runs(rows, holdout.history, horizon), len(form) ** 2 * num_terms(structure)
     )
     directions = _Directions(task, structure, rows, len(form))
     sizes = torch.tensor(_STEP_SIZES, dtype=form.dtype)[:, None]
@@ -58,7 +58,11 @@ def descend(
 
 
 class _Directions:
-    """The changes of a form that keep the task's constraints, and the distance that the pull measures."""
+    """The changes of a form that keep the task's constraints, and the distance that the pull measures.
+
+    That distance is the mean squared change of the one-step predictions, plus a little of the squared change
+    of the curvature, which guards the places where there is no data.
+    """
 
     def __init__(self, task: Task, structure: Structure, rows: Tensor, outputs: int) -> None:
         self._free = task.free_terms(structure)
@@ -69,9 +73,7 @@ class _Directions:
             self._free[-1], self._at_rest = False, lift(rest[0])[0]
         values = self.values(task.features(structure, rows[:: 1 + len(rows) // 5000]))
         curvature = quadratic_terms(structure)[self._free].double()
-        metric = KNOB["gram"] * values.T @ values / len(values) + torch.diag(
-            KNOB["quad"] * curvature + KNOB["lin"] + 1e-9
-        )
+        metric = values.T @ values / len(values) + torch.diag(0.01 * curvature + 1e-9)
         self.metric = torch.block_diag(*[metric] * outputs)
 
     def values(self, features: Tensor) -> Tensor:

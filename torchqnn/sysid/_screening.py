@@ -18,7 +18,7 @@ from torch import Tensor
 from torchqnn.sysid._free_run import with_one
 from torchqnn.sysid._holdout import Holdout, run_errors
 from torchqnn.sysid._regression import Task
-from torchqnn.sysid._structure import Squares, Structure, num_features, num_terms, regressors_of
+from torchqnn.sysid._structure import Squares, Structure, num_features, num_terms
 from torchqnn.sysid._terms import forms_from, lift, quadratic_terms
 
 _LADDER = (1, 2, 3, 4, 6, 8, 10, 13, 16, 20, 25, 32)
@@ -57,19 +57,30 @@ def handicapped(error: float, structure: Structure) -> float:
     return (error + 1e-7) * num_terms(structure) ** 0.02 * (1.05 if any(structure.feedthrough) else 1.0)
 
 
+def is_admissible(structure: Structure, space: Space, holdout: Holdout) -> bool:
+    """Whether the hold-out can score a structure, the data determine it, and its fits are quick enough."""
+    problems = len(holdout.folds) * len(structure.output_lags)
+    widest = max(40 if problems <= 2 else 28 if problems <= 8 else 22, 2 * num_features(space.smallest))
+    return (
+        0 < num_features(structure) <= widest
+        and structure.history <= space.history
+        and num_terms(structure) <= len(holdout.rows)
+    )
+
+
 def screen(task: Task, holdout: Holdout, space: Space, tick: Callable[[], Any]) -> dict[Structure, float]:
     """Return the hold-out error of each structure tried: a coarse grid, then moves from the best so far."""
     errors: dict[Structure, float] = {}
-    widest = 40 if holdout.is_long else 30 if task.recordings.num_outputs == 1 else 24
 
     def visit(structure: Structure) -> None:
-        affordable = num_features(structure) <= widest and num_terms(structure) <= len(holdout.rows)
-        valid = regressors_of(structure) and structure.history <= space.history
-        if structure not in errors and valid and (affordable or not errors):
-            errors[structure] = _ridge_error(task, holdout, structure)
+        if structure not in errors and (not errors or is_admissible(structure, space, holdout)):
+            hopeless = 1.25 * min(errors.values(), default=math.inf) + 1e-6
+            errors[structure] = ridge_error(task, holdout, structure, hopeless)
             tick()
 
     for structure in _grid(space, _dead_times(task, holdout, space)):
+        visit(structure)
+    for structure in lean_structures(space, ranked(errors)[0]):
         visit(structure)
     limit, explored = len(errors) + _MOST_MOVES, set()
     while len(errors) < limit and (best := ranked(errors)[0]) not in explored:
@@ -83,6 +94,23 @@ def screen(task: Task, holdout: Holdout, space: Space, tick: Callable[[], Any]) 
 
 def ranked(errors: dict[Structure, float]) -> list[Structure]:
     return sorted(errors, key=lambda structure: handicapped(errors[structure], structure))
+
+
+def lean_structures(space: Space, like: Structure) -> list[Structure]:
+    """Variants of `like` with one or two past outputs, squared too, and many past inputs.
+
+    A one-step fit needs many past outputs to average out their noise. A free run does not, and with less
+    feedback it has fewer ways to become unstable, so these are good starts for the refinement.
+    """
+    outputs, inputs = len(like.output_lags), len(like.input_lags)
+    fields = {
+        "input_lags": (max(1, min(space.history, 16 // max(inputs, 1))),) * inputs,
+        "delay": (0,) * inputs,
+        "squares": "outputs",
+    }
+    return list(
+        dict.fromkeys(space.varied(like, output_lags=(count,) * outputs, **fields) for count in (1, 2))
+    )
 
 
 def _grid(space: Space, dead_times: tuple[int, ...]) -> Iterator[Structure]:
@@ -151,22 +179,28 @@ def _thinned(rows: Tensor) -> Tensor:
     return rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))[:_MOST_ROWS]]
 
 
-def _ridge_error(task: Task, holdout: Holdout, structure: Structure) -> float:
-    """The least hold-out error over a path of penalties on the quadratic terms."""
+def ridge_error(task: Task, holdout: Holdout, structure: Structure, hopeless: float) -> float:
+    """The least hold-out error over a path of penalties on the quadratic terms, if it is below `hopeless`."""
     free = task.free_terms(structure)
     ridges = torch.tensor(_RIDGES, dtype=torch.float64)[:, None]
     penalties = torch.where(quadratic_terms(structure)[free], ridges, 1e-12)
-    total = torch.zeros(len(ridges), dtype=torch.float64)
-    for fold in holdout.folds:
-        alive, rows = total.isfinite(), _thinned(fold.train)
-        if not alive.any():
-            return math.inf
+
+    def moments(rows: Tensor) -> Tensor:
         terms = lift(task.features(structure, rows))
-        gram = (terms.T @ terms / len(rows))[free][:, free]
-        moments = (terms.T @ task.recordings.outputs(rows) / len(rows))[free]
-        coefficients = terms.new_zeros(int(alive.sum()), moments.shape[1], len(free))
+        terms = terms if free.all() else terms[:, free]
+        return torch.cat([terms.T @ terms, terms.T @ task.recordings.outputs(rows)], dim=1)
+
+    whole = None if holdout.is_long else moments(holdout.rows)
+    errors = torch.zeros(len(ridges), dtype=torch.float64)
+    for fold in holdout.folds:
+        alive, rows = errors < hopeless, _thinned(fold.train)
+        if not alive.any():
+            break
+        sums = moments(rows) if whole is None else whole - moments(fold.held_out)
+        gram, right = (sums / len(rows)).tensor_split([len(sums)], dim=1)
+        coefficients = gram.new_zeros(int(alive.sum()), right.shape[1], len(free))
         for index, penalty in enumerate(penalties[alive]):
             factor, failed = torch.linalg.cholesky_ex(gram + penalty.diag())
-            coefficients[index, :, free] = math.nan if failed else torch.cholesky_solve(moments, factor).T
-        total[alive] += run_errors(forms_from(coefficients), structure, fold.runs)
-    return float(total.min()) / len(holdout.folds)
+            coefficients[index, :, free] = math.nan if failed else torch.cholesky_solve(right, factor).T
+        errors[alive] += run_errors(forms_from(coefficients), structure, fold.runs) / len(holdout.folds)
+    return float(errors.min()) if errors.min() < hopeless else math.inf

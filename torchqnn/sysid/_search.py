@@ -3,26 +3,37 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchqnn._errors import SolverError
 from torchqnn._progress import progress_bar
 from torchqnn.sysid._holdout import Holdout, run_errors
-from torchqnn.sysid._refinement import PULLS, descend
+from torchqnn.sysid._refinement import descend
 from torchqnn.sysid._regression import Fit, Regression, Task
-from torchqnn.sysid._screening import Space, handicapped, ranked, screen
+from torchqnn.sysid._screening import (
+    Space,
+    handicapped,
+    is_admissible,
+    lean_structures,
+    ranked,
+    ridge_error,
+    screen,
+)
 from torchqnn.sysid._structure import Structure, num_terms
 
 # Fractions of beta_max. The first gives the linear model, and the last plain least squares.
-_FRACTIONS = (1.01, 3e-1, 1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 0.0)
-_MOST_FINALISTS = 4
+_FRACTIONS = (1.01, 3e-1, 1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 1e-4, 1e-5, 0.0)
+_MOST_FINALISTS = 3
+# A hold-out error from here on is hardly better than the mean's, which is 1.
+_USELESS = 0.95
 # The budget for convex fits, in units of the cost of one problem with 231 terms (20 features).
-_WORK = 14
+_WORK = 24
+# Refinement costs rows x outputs³. Up to here it can afford more than one start.
+_MOST_ROWS_FOR_RESTARTS = 5000
 
 
 @dataclass(frozen=True)
@@ -46,39 +57,60 @@ class Trial:
 
 @dataclass(frozen=True)
 class Outcome:
-    """The hold-out that was used, how many structures were screened, and the trials, best first."""
+    """What a search found.
+
+    Attributes:
+        holdout: The hold-out that decided.
+        screened: How many structures were screened.
+        trials: The convex fits, best first.
+        shortened: Whether the runs had to be shortened, because no model was of use over longer ones.
+    """
 
     holdout: Holdout
     screened: int
     trials: list[Trial]
+    shortened: bool
+
+
+@dataclass(frozen=True)
+class Refined:
+    """The convex optimum that a refinement started from, where it ended, and how that fares."""
+
+    start: Trial
+    form: Tensor
+    error: float
+    score: float
 
 
 def search(task: Task, space: Space, beta: float | None, horizon: int | None, progress: bool) -> Outcome:
     """Screen the structures, then solve the best few along a path of betas, or at the `beta` given."""
     # An unstable, chaotic or noise-driven plant defeats every long run, so shorter ones have to decide.
     automatic = (1000, 20, 1) if task.recordings.num_inputs else (20, 1)
-    with progress_bar(progress, "Screening structures") as bar:
-        for steps in automatic if horizon is None else (horizon,):
-            holdout = Holdout(task.recordings, space.history, steps)
+    horizons = automatic if horizon is None else (horizon,)
+    for steps in horizons:
+        holdout = Holdout(task.recordings, space.history, steps)
+        with progress_bar(progress, "Screening structures") as bar:
             errors = screen(task, holdout, space, bar.update)
-            if min(errors.values()) < 0.95:
-                break
-    finalists = _finalists(ranked(errors), holdout)
-    trials = []
-    with progress_bar(progress, "Convex paths", len(finalists) * (len(holdout.folds) + 1)) as bar:
-        for structure in finalists:
-            trials += _trials(task, holdout, structure, beta, bar.update)
-    return Outcome(holdout, len(errors), sorted(trials, key=lambda trial: trial.score))
+        if min(errors.values()) >= _USELESS and steps != horizons[-1]:
+            continue
+        finalists = _finalists(errors, holdout)
+        with progress_bar(progress, "Convex paths", len(finalists) * (len(holdout.folds) + 1)) as bar:
+            trials = [trial for each in finalists for trial in _trials(task, holdout, each, beta, bar.update)]
+        trials.sort(key=_score)
+        if trials[0].error < _USELESS:
+            break
+    return Outcome(holdout, len(errors), trials, shortened=steps != horizons[0])
 
 
-def _finalists(structures: list[Structure], holdout: Holdout) -> list[Structure]:
+def _finalists(errors: dict[Structure, float], holdout: Holdout) -> list[Structure]:
     """The best structures that the budget allows. It counts work, not time, so a search can be repeated."""
     problems = (len(holdout.folds) + 1) * holdout.recordings.num_outputs
     chosen: list[Structure] = []
     spent = 0.0
-    for structure in structures[:12]:
+    for structure in ranked(errors):
         cost = problems * (0.3 + 0.7 * (num_terms(structure) / 231) ** 2)
-        if not chosen or (spent + cost <= _WORK and len(chosen) < _MOST_FINALISTS):
+        promising = math.isfinite(errors[structure]) and len(chosen) < _MOST_FINALISTS
+        if not chosen or (promising and spent + cost <= _WORK):
             chosen.append(structure)
             spent += cost
     return chosen
@@ -95,43 +127,76 @@ def _trials(
     tick()
     errors = torch.where(penalties.isfinite(), 0.0, penalties)
     forms: list[list[Tensor]] = [[] for _ in betas]
+    # Only the fit that may be handed over needs the full tolerance.
+    rough = replace(task, trainer=replace(task.trainer, tol=max(task.trainer.tol, 1e-4)))
     for fold in holdout.folds:
         if alive := errors.isfinite().nonzero()[:, 0].tolist():
-            path = Regression(task, structure, fold.train, whole.unit).path([betas[index] for index in alive])
+            path = Regression(rough, structure, fold.train, whole.unit).path(
+                [betas[index] for index in alive]
+            )
             errors[alive] += run_errors(torch.stack([fit.form for fit in path]), structure, fold.runs)
             for index, fit in zip(alive, path, strict=True):
                 forms[index].append(fit.form)
         tick()
     errors /= len(holdout.folds)
-    return [
-        Trial(structure, fit, fold_forms, error, handicapped(error, structure) * penalty)
-        for fit, fold_forms, error, penalty in zip(
-            fits, forms, errors.tolist(), penalties.tolist(), strict=True
-        )
-    ]
+    scores = _scores(structure, errors, penalties)
+    return [Trial(structure, *trial) for trial in zip(fits, forms, errors.tolist(), scores, strict=True)]
 
 
-def refine(task: Task, holdout: Holdout, trial: Trial, progress: bool) -> tuple[Tensor, float] | None:
-    """Return the refined form and its hold-out error, or None if no stage improves on the optimum."""
-    structure = trial.structure
-    starts = [
-        *zip(trial.fold_forms, (fold.train for fold in holdout.folds), strict=True),
-        (trial.fit.form, holdout.rows),
+def refine(task: Task, space: Space, outcome: Outcome, beta: float | None, progress: bool) -> Refined | None:
+    """Return the best refinement, or None if none beats the best convex fit on the hold-out."""
+    holdout, winner = outcome.holdout, outcome.trials[0]
+    hopeless = 1.5 * winner.error
+    if math.isinf(hopeless):
+        return None
+    lean = [
+        structure
+        for structure in lean_structures(space, winner.structure)
+        if structure != winner.structure
+        and len(holdout.rows) * len(structure.output_lags) ** 3 <= _MOST_ROWS_FOR_RESTARTS
+        and is_admissible(structure, space, holdout)
+        and ridge_error(task, holdout, structure, hopeless) < hopeless
     ]
-    descents = [descend(task, holdout, structure, form, rows) for form, rows in starts]
-    best, best_score, setbacks = None, 0.99 * trial.score, 0
-    with progress_bar(progress, "Refining", len(PULLS)) as bar:
-        for *fold_forms, form in zip(*descents, strict=True):
-            errors = [
-                run_errors(each[None], structure, fold.runs)
-                for each, fold in zip(fold_forms, holdout.folds, strict=True)
-            ]
-            error = float(torch.cat(errors).mean())
-            score = handicapped(error, structure) * float(holdout.penalties(form[None], structure))
-            if score < best_score:
-                best, best_score = (form, error), score
-            setbacks = setbacks + 1 if score > 1.05 * best_score else 0
+    best, best_score = None, 0.99 * winner.score
+    with progress_bar(progress, "Refining", 1 + len(lean)) as bar:
+        for structure in [winner.structure, *lean]:
+            known = [trial for trial in outcome.trials if trial.structure == structure]
+            start = min(known or _trials(task, holdout, structure, beta, lambda: None), key=_score)
+            for stage in _stages(task, holdout, start) if start.error < hopeless else ():
+                if stage.score < best_score and stage.error < winner.error:
+                    best, best_score = stage, stage.score
             bar.update()
-            if setbacks == 2:
-                break
     return best
+
+
+def _stages(task: Task, holdout: Holdout, start: Trial) -> list[Refined]:
+    """Refine the fits of all folds, and that of the whole record, in step until the hold-out has turned."""
+    structure, folds = start.structure, holdout.folds
+    optima = [
+        *zip(start.fold_forms, (fold.train for fold in folds), strict=True),
+        (start.fit.form, holdout.rows),
+    ]
+    forms, errors = [], []
+    for *fold_forms, form in zip(*(descend(task, holdout, structure, *each) for each in optima), strict=True):
+        pairs = zip(fold_forms, folds, strict=True)
+        forms.append(form)
+        errors.append(
+            float(torch.cat([run_errors(each[None], structure, fold.runs) for each, fold in pairs]).mean())
+        )
+        if len(errors) > 1 and errors[-1] > 1.03 * min(start.error, *errors):
+            break
+    scores = _scores(
+        structure, torch.tensor(errors, dtype=torch.float64), holdout.penalties(torch.stack(forms), structure)
+    )
+    return [Refined(start, *stage) for stage in zip(forms, errors, scores, strict=True)]
+
+
+def _scores(structure: Structure, errors: Tensor, penalties: Tensor) -> list[float]:
+    """Rank a path of ever freer models. One whose successor diverges is near an edge, and may be a fluke."""
+    near_edge = torch.nn.functional.pad(errors[1:].isinf(), (0, 1))
+    errors = errors * penalties * (1 + 0.1 * near_edge)
+    return [handicapped(error, structure) for error in errors.tolist()]
+
+
+def _score(trial: Trial) -> float:
+    return trial.score
