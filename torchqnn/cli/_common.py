@@ -110,7 +110,7 @@ def _plain(value: Any) -> Any:
 def check_outputs(
     *outputs: str | Path | None, inputs: Iterable[str | Path | None] = (), plot: str | Path | None = None
 ) -> None:
-    """Refuse, before any work is done, a result that could not be written or would replace another file in use."""
+    """Refuse, before any work, a result that could not be written or would replace a file in use."""
     if plot is not None and Path(plot).suffix.lower() not in _PICTURE_SUFFIXES:
         raise InputError(f"Cannot draw to {plot}: end its name with one of {', '.join(_PICTURE_SUFFIXES)}.")
     taken = [Path(path).resolve() for path in inputs if path is not None]

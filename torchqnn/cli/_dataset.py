@@ -1,6 +1,8 @@
 """From a user's table to the inputs and targets of a fit, with a record of every choice made on the way."""
 
 import argparse
+import unicodedata
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,6 +60,8 @@ def prepare(table: pd.DataFrame, args: argparse.Namespace) -> Dataset:
     x = pd.DataFrame({name: _input_column(complete[name], name in categorical) for name in inputs})
     task, reason = (args.task, "as asked") if args.task else _infer_task(complete[targets], categorical)
     y = _labels(complete[targets]) if task == "classification" else _numbers(complete[targets])
+    for _, column in (*x.items(), *y.items()):
+        notes += _look_alike_notes(column)
     return Dataset(x, y, task, reason, left_out, dropped, notes)
 
 
@@ -73,8 +77,6 @@ def _choose_inputs(
     named, ignored = find_columns(table, args.inputs), find_columns(table, args.ignore)
     if both := [name for name in named if name in targets]:
         raise InputError(f"Column {both[0]!r} is both an input and a target. Take it out of --inputs.")
-    if not targets:
-        raise InputError("--target names no column. Give a name or a number.")
     left_out = {}
     for name in table.columns.drop(targets):
         if name in ignored or (named and name not in named):
@@ -95,6 +97,21 @@ def _input_column(column: pd.Series, categorical: bool) -> pd.Series:
         # Declared categories stay known to the model even when a rare one falls among the held-out rows.
         return column.map(as_label).astype("category")
     return as_numbers(column, "Correct the cell, or name the column in --categorical or --ignore")
+
+
+def _look_alike_notes(column: pd.Series) -> list[str]:
+    """Oslo and OSLO are one city, but AA and Aa are two genotypes: only the user can tell."""
+    if pd.api.types.is_numeric_dtype(column):
+        return []
+    spellings = defaultdict(list)
+    for label in column.unique():
+        spellings[unicodedata.normalize("NFKC", label).casefold().rstrip(".")].append(label)
+    return [
+        f"Column {column.name!r} has {list_names(labels)} as different values. "
+        "Spell them alike if they are one."
+        for labels in spellings.values()
+        if len(labels) > 1
+    ]
 
 
 def _infer_task(targets: pd.DataFrame, categorical: list[str]) -> tuple[str, str]:

@@ -18,7 +18,7 @@ def register(subparsers: _common.Subparsers) -> None:
         subparsers,
         "export",
         summary="write a model as TorchScript, torch.export or ONNX",
-        details="The file maps raw inputs to raw outputs, and is checked against the model before it is kept.",
+        details="The file maps raw inputs to raw outputs, and is checked against the model.",
         example="torchqnn export model.safetensors --out model.onnx",
         run=_run,
     )

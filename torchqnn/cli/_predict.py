@@ -88,7 +88,7 @@ def _input_columns(model: Any, table: pd.DataFrame, args: argparse.Namespace) ->
                 f"{list_names(columns)}. Rename them, or list them in the model's order with --inputs."
             )
         return [str(found[name]) for name in names]
-    # Without names on both sides, the table has to be laid out like the training table, or be just the inputs.
+    # Without names on both sides, the table must be laid out like the training table, or be just the inputs.
     if len(columns) == len(training):
         return [columns[training.index(name)] for name in names]
     if len(columns) == count:

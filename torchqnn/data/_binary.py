@@ -29,7 +29,7 @@ def _reading(kind: str) -> Iterator[None]:
 
 
 def workbook_rows(content: bytes, sheet: str | int | None) -> tuple[list[Row], list[str]]:
-    """The rows of the chosen sheet, or else of the first sheet that has rows of numbers, and a note of which."""
+    """The rows of the chosen sheet, or else of the first sheet with rows of numbers, and a note."""
     with _reading("an Excel workbook"), pd.ExcelFile(io.BytesIO(content), engine="openpyxl") as book:
         names = [str(name) for name in book.sheet_names]
         if sheet is not None:
@@ -83,7 +83,7 @@ def read_matlab(content: bytes) -> pd.DataFrame:
 
 
 def read_numpy(content: bytes) -> pd.DataFrame:
-    """The arrays of a .npz file, or the array of a .npy file, as columns. Pickled objects are never loaded."""
+    """The arrays of a .npz file, or a .npy file, as columns. Pickled objects are never loaded."""
     with _reading("NumPy arrays of numbers or text"):
         loaded = np.load(io.BytesIO(content), allow_pickle=False)
         arrays = {"": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
@@ -106,7 +106,7 @@ def _flatten(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[s
 
 
 def _table_of(variables: Mapping[str, np.ndarray]) -> pd.DataFrame:
-    """A vector is one column and a matrix X the columns X[1], X[2], ...; shorter ones end in missing values."""
+    """A vector is one column and a matrix X the columns X[1], X[2], ...; shorter ones end in gaps."""
     arrays = {
         name: array
         for name, array in variables.items()

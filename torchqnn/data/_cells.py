@@ -141,7 +141,7 @@ def _refuse_either_mark(name: str, cells: Sequence[str], rows: Sequence[int], *,
 
 
 def _typed_column(cells: Sequence[str], decimal: str) -> np.ndarray | pd.Series:
-    """Floats if every cell is a number or a gap, text if words dominate, and otherwise floats and words mixed."""
+    """Floats if every cell is a number or a gap, text if words dominate, and otherwise a mixture."""
     if decimal == "." and not any("_" in cell for cell in cells):  # float() would read 2024_01 as a number
         try:
             return np.array(cells, dtype=np.float64)

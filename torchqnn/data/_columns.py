@@ -82,7 +82,8 @@ def as_numbers(column: pd.Series, advice: str = "Correct the cell, or leave the 
         if len(words):
             more = f" (nor are {len(words) - 1} more cells)" if len(words) > 1 else ""
             raise InputError(
-                f"Row {words.index[0]}, column {column.name!r}: {words.iloc[0]!r} is not a number{more}. {advice}."
+                f"Row {words.index[0]}, column {column.name!r}: {words.iloc[0]!r} is not a number{more}. "
+                f"{advice}."
             )
     numbers = pd.Series(column.to_numpy(dtype=np.float64, na_value=np.nan), column.index, name=column.name)
     if len(infinite := numbers.index[np.isinf(numbers)]):

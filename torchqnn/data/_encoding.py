@@ -95,8 +95,8 @@ def _codes(column: pd.Series, known: Sequence[str]) -> np.ndarray:
         matches = [label] if label in known else [name for name in known if loosely(name) == loosely(label)]
         if len(matches) != 1:
             raise InputError(
-                f"Row {column.index[(codes == code).argmax()]}, column {column.name!r}: {label!r} is not one of "
-                f"the categories seen in training ({list_names(known)}). Correct the cell, or train with it."
+                f"Row {column.index[(codes == code).argmax()]}, column {column.name!r}: {label!r} is not one "
+                f"of the categories seen in training ({list_names(known)}). Correct it, or train with it."
             )
         positions.append(known.index(matches[0]))
     return np.array(positions, dtype=int)[codes]

@@ -44,8 +44,8 @@ def require_width(columns: int) -> None:
     """Refuse a table that is wider than any model here could use."""
     if columns > MAX_COLUMNS:
         raise TooLargeError(
-            f"the table has {columns:,} columns and the limit is {MAX_COLUMNS:,}. If each sample is a column, "
-            "transpose the table; otherwise save only the columns that you need"
+            f"the table has {columns:,} columns and the limit is {MAX_COLUMNS:,}. If each sample is a "
+            "column, transpose the table; otherwise save only the columns that you need"
         )
 
 
@@ -55,8 +55,8 @@ def find_layout(rows: Sequence[Row], *, header: bool | None, ragged: bool = True
     Args:
         rows: The rows that are not blank.
         header: Whether the table has a header, or None to decide from the cells.
-        ragged: Whether a row may stop early. Where spaces separate the cells it may not, since the gap could be
-            in any column.
+        ragged: Whether a row may stop early. Where spaces separate the cells it may not, since the gap could
+            be in any column.
     """
     rows = [row for row in rows if not all(_RULE.fullmatch(cell) for cell in row.cells if cell)]
     if not rows:
@@ -67,6 +67,7 @@ def find_layout(rows: Sequence[Row], *, header: bool | None, ragged: bool = True
     used = _used_positions(sample)
     numeric = [position for position in used if _holds_numbers(sample, position)]
 
+    names: Row | None
     if header or (header is None and not numeric):
         top = next((i for i, row in enumerate(head) if _fills(row, used)), 0)
         names, start = head[top], top + 1
@@ -158,11 +159,12 @@ def _header_above(
             _refuse_short_header(head[start - 1], used)
         return None, start
 
-    def merit(i: int) -> tuple[int, bool, int, int]:
+    def merit(i: int) -> tuple[int, ...]:
         row = above[i]
         blank_rows_below = above[candidates[-1]].number - row.number - (candidates[-1] - i)
         distinct = len({row.at(position) for position in used} - {""})
-        return -blank_rows_below, not _has_number(row, numeric), distinct, -i
+        overhang = any(row.cells[used[-1] + 1 :])
+        return -blank_rows_below, not _has_number(row, numeric), distinct, not overhang, -i
 
     top = max(candidates, key=merit)
     start = top + 1
@@ -177,22 +179,28 @@ def _has_number(row: Row, numeric: Sequence[int]) -> bool:
 
 
 def _is_units(row: Row, numeric: Sequence[int]) -> bool:
-    words = [row.at(position) for position in numeric if is_word(row.at(position))]
-    return not _has_number(row, numeric) and (len(words) > 1 or any(word[0] in "[(" for word in words))
+    """Whether a row below the header holds units. One word among gaps is a stray word in a row of data."""
+    cells = [row.at(position) for position in numeric]
+    words = list(filter(is_word, cells))
+    marked = "-" in cells or any(word[0] in "[(" for word in words)
+    return not _has_number(row, numeric) and (len(words) > 1 or marked)
 
 
 def _without_comment_mark(row: Row) -> Row:
-    """NumPy and MATLAB write the header as a comment."""
+    """NumPy and MATLAB write the header as a comment. A comment such as "# Date: today" is no header."""
     first = row.cells[0]
-    return Row(row.number, [first[2:].strip(), *row.cells[1:]]) if first[:2] in ("# ", "% ") else row
+    if first[:2] not in ("# ", "% "):
+        return row
+    return Row(row.number, [] if ":" in first else [first[2:].strip(), *row.cells[1:]])
 
 
 def _refuse_short_header(row: Row, used: Sequence[int]) -> None:
     names = sum(map(bool, row.cells))
     if row.cells[0][:1] not in ("#", "%") and (names > 1 or len(used) == 2):
         raise InputError(
-            f"row {row.number} has {names} name(s) but the rows below have {len(used)} cells. Name every column, "
-            f"give --separator if a comma is the decimal mark, or pass --skip-rows {row.number} if it is a title"
+            f"row {row.number} has {names} name(s) but the rows below have {len(used)} cells. Name every "
+            "column, give --separator if a comma is the decimal mark, "
+            f"or pass --skip-rows {row.number} if it is a title"
         )
 
 
@@ -219,8 +227,8 @@ def _check_lengths(header: Row | None, body: Sequence[Row], *, ragged: bool) -> 
             )
         if not ragged and len(row.cells) < width:
             raise InputError(
-                f"row {row.number} has {len(row.cells)} cells but the table has {width} columns. Where spaces "
-                "separate the cells, write NaN for a missing one and put quotes around a name with spaces"
+                f"row {row.number} has {len(row.cells)} cells but the table has {width} columns. Where "
+                "spaces separate cells, write NaN for a missing one and put quotes around a name with spaces"
             )
 
 

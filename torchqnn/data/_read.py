@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import os
 from itertools import islice
 from pathlib import Path
@@ -49,8 +48,8 @@ def read_table(
 
     Returns:
         The table, indexed by the row numbers of the file. Columns of numbers are float64, with NaN in missing
-        cells. A column of numbers with stray words keeps both, and is refused when it is used. Columns without
-        a name are called `"column 1"`, `"column 2"`, and so on. `table.attrs["notes"]` lists, as sentences, what
+        cells. A column of numbers with stray words keeps both, and is refused when it is used. Columns
+        without a name are called `"column 1"`, `"column 2"`, and so on. `table.attrs["notes"]` lists what
         was skipped or guessed, and `table.attrs["header"]` says whether the file named its columns.
 
     Raises:
@@ -95,12 +94,12 @@ def _read_text(
         if (table := _plain_numbers(text, separator, layout, last_row=rows[-1].number)) is not None:
             return _annotated(table, layout, notes)
     layout = find_layout([*rows, *remaining], header=header, ragged=ragged)
-    # Semicolons are what spreadsheets write where the comma is the decimal mark and the point groups thousands.
+    # Spreadsheets write semicolons where the comma is the decimal mark and the point groups thousands.
     return _annotated(_typed(layout, decimal, point_is_usual=separator != ";"), layout, notes)
 
 
 def _plain_numbers(text: str, separator: str, head: Layout, *, last_row: int) -> pd.DataFrame | None:
-    """Read a long table of plain numbers without making a string of each cell. None if it is anything else."""
+    """Read a long table of plain numbers without a string for each cell. None if it is anything else."""
     first = head.body[0]
     if separator == ";" and shown_decimal_mark([cell for row in head.body for cell in row.cells]) != ".":
         return None
@@ -109,25 +108,15 @@ def _plain_numbers(text: str, separator: str, head: Layout, *, last_row: int) ->
     positions = named_positions(head)
     if any(are_codes([row.at(position) for row in head.body]) for position in positions.values()):
         return None
+    lines = [line.rstrip(separator) for line in text.rstrip().split("\n")[first.number - 1 :]]
     try:
-        table = pd.read_csv(
-            io.BytesIO(text.rstrip().encode()),
-            sep=r"\s+" if separator == _text.WHITESPACE else separator,
-            header=None,
-            skiprows=first.number - 1,
-            skip_blank_lines=False,
-            dtype=np.float64,
-            float_precision="round_trip",
-        )
+        values = np.loadtxt(lines, delimiter=separator.strip(" ") or None, comments=None, ndmin=2)
     except ValueError:
         return None
-    filled = table.notna().to_numpy()
-    if list(np.flatnonzero(filled.all(axis=0))) != list(positions.values()):
+    # A blank line would shift the row numbers.
+    if len(values) != len(lines) or list(positions.values()) != list(range(values.shape[1])):
         return None
-    if filled.sum() != len(table) * len(positions) or any(cell.isalpha() for cell in first.cells):
-        return None
-    rows = pd.Index(np.arange(len(table)) + first.number, name="row")
-    return table[list(positions.values())].set_axis(list(positions), axis=1).set_axis(rows)
+    return pd.DataFrame(values, pd.Index(np.arange(len(lines)) + first.number, name="row"), list(positions))
 
 
 def _typed(layout: Layout, decimal: str | None, *, point_is_usual: bool) -> pd.DataFrame:

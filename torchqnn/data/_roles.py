@@ -39,7 +39,7 @@ def reason_to_leave_out(column: pd.Series) -> str | None:
         return "identifier" if nearly_unique or (named_as_key and distinct > _FEW_VALUES) else None
 
     numbers = pd.to_numeric(values, errors="coerce").dropna().to_numpy(dtype=np.float64)
-    # Spreadsheets count days since 1900, so dates of our time are above 10,000, as are 20240131 and Unix times.
+    # Spreadsheets count days since 1900, so today's dates are above 10,000, like 20240131 and Unix times.
     if _DATE_WORDS & set(words[:1] + words[-1:]) and (numbers > 10_000).all():
         return "date"
     if (numbers != np.round(numbers)).any():

@@ -33,11 +33,15 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, list[str]]:
     notes = []
     encoding = encoding or _marked_encoding(content)
     if encoding is None:
-        if re.search(rb"[\x00-\x08]", content[:4096]):
-            raise FileFormatError("it is not a table. Use CSV, TSV, .dat, .xlsx, .mat, .npz or .npy")
+        if control := re.search(rb"[\x00-\x08]", content):
+            raise FileFormatError(
+                f"line {_line_of(content, control.start())} has the byte {control[0]!r}, so it is damaged or "
+                "is not text. Use CSV, TSV, .dat, .xlsx, .mat, .npz or .npy"
+            )
         try:
             content.decode(encoding := "utf-8")
-        except UnicodeDecodeError:
+        except UnicodeDecodeError as error:
+            _refuse_mixed_encodings(content, error.start)
             encoding = _guess_code_page(content)
             notes.append(
                 f"The text is not UTF-8 and was read as {encoding}. If names look wrong, give --encoding."
@@ -63,6 +67,19 @@ def _marked_encoding(content: bytes) -> str | None:
     return None
 
 
+def _line_of(content: bytes, position: int) -> int:
+    return content.count(b"\n", 0, position) + 1
+
+
+def _refuse_mixed_encodings(content: bytes, position: int) -> None:
+    wide = re.findall(r"[^\x00-\x7f]", content.decode(errors="replace"))
+    if 2 * wide.count("\ufffd") < len(wide):
+        raise FileFormatError(
+            f"it is UTF-8 apart from a byte in line {_line_of(content, position)}. "
+            "Retype that line, or give --encoding"
+        )
+
+
 def _guess_code_page(content: bytes) -> str:
     # Western text has its accents one or two at a time, too few for statistics. Other scripts come in runs.
     if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", content):
@@ -76,7 +93,7 @@ def _guess_code_page(content: bytes) -> str:
 
 
 def choose_separator(text: str, separator: str | None, skip_rows: int) -> str:
-    """The separator that was given or declared, or else the one that makes the most regular table of numbers."""
+    """The separator that was given or declared, or else the one that makes the most regular table."""
     if separator is not None:
         separator = _SEPARATOR_NAMES.get(separator.lower(), separator)
         if len(separator) != 1 or separator in '"\n\r':
@@ -85,7 +102,6 @@ def choose_separator(text: str, separator: str | None, skip_rows: int) -> str:
     if declared := re.match(r'"?sep=([^"\n])"?\n', text):
         return declared[1]
     head = "".join(islice(io.StringIO(text[:2_000_000]), skip_rows, skip_rows + HEAD_ROWS))
-    # When nothing splits the rows there is one column, and its commas, if any, are not separators.
     scores = {candidate: _regularity(head, candidate) for candidate in _SEPARATORS}
     return max(scores, key=scores.__getitem__)
 
@@ -101,7 +117,7 @@ def _regularity(head: str, separator: str) -> float:
     width, count = widths.most_common(1)[0]
     last = [row for row in rows if len(row.cells) == width][-20:]
     cells = [cell for row in last for cell in row.cells[:50] if cell]
-    # Spaces also split dates and sentences into numbers, so a real separator left inside a cell counts against.
+    # Spaces also split dates and sentences into numbers, so a separator left inside a cell counts against.
     unsplit = sum(not is_number(cell) and bool(re.search(r"[,;|\t]", cell)) for cell in cells)
     numbers = sum(map(is_number, cells))
     return count / len(rows) * (1 + (numbers - 0.9 * unsplit) / max(len(cells), 1))
@@ -120,11 +136,9 @@ def split_rows(text: str, separator: str, *, skip_rows: int = 0, strict: bool = 
     number = skip_rows
     try:
         for number, record in enumerate(records, start=skip_rows + 1):
-            if strict and record and record[-1].count("\n") > 1 and record[-1].endswith("\n"):
-                if text.count('"') % 2:
-                    raise FileFormatError(
-                        f"row {number} opens a quote that is never closed. Close or remove it"
-                    )
+            # An open quote swallows the rest of the file into one cell.
+            if strict and record and "\n" in record[-1] and text.endswith(record[-1]):
+                raise FileFormatError(f"row {number} opens a quote that is never closed. Close or remove it")
             cells = [tidy(cell) for cell in record]
             if any(cells) and not cells[0].startswith(("```", "sep=")):
                 yield Row(number, cells)

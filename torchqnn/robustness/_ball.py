@@ -100,7 +100,7 @@ def _radii(radius: Any, centres: Tensor) -> Tensor:
     radii = as_tensor(radius, "radius").to(centres.device)
     if radii.shape not in ((), (1,), (len(centres),)):
         raise InputError(
-            f"radius has shape {tuple(radii.shape)}. Pass one number, or one for each of {len(centres)} inputs."
+            f"radius has shape {tuple(radii.shape)}. Pass one, or one for each of {len(centres)} inputs."
         )
     require_finite(radii, "radius")
     if (radii < 0).any():

@@ -50,7 +50,7 @@ def certified_radius(layer: nn.Module, x: Any) -> Tensor:
 def nearest_adversary(layer: nn.Module, x: Any) -> Adversary:
     """Find the nearest point of another class to each input, and its distance.
 
-    For each rival class this is a problem with one quadratic constraint, whose global optimum follows from one
+    For each rival class this is a problem with one quadratic constraint, whose optimum follows from one
     eigendecomposition for the pair of classes and one scalar equation for each input. The search is over all
     of space, so the point may lie outside the range of the data.
 
@@ -95,7 +95,7 @@ def _shortest_step_to_zero(lead: Tensor, slope: Tensor, curvature: Tensor) -> Te
     """Minimise |w| subject to lead + 2 slope.w + sum(curvature w²) <= 0, for each row.
 
     The minimiser is w = -slope / (nu + curvature), for the nu >= floor = max(0, -min(curvature)) at which the
-    lead is used up. The lead that is left rises with nu, and we bisect on log(nu - floor), because that excess
+    lead is used up. What is left of it rises with nu. We bisect on log(nu - floor), because that excess
     can be of any size. The end of the bracket that is kept falls short of the boundary, so the radius errs on
     the safe side.
 

@@ -1,6 +1,7 @@
 """What the two estimators share: checking and scaling the data, choosing beta, and fitting."""
 
 import copy
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, Self
 
@@ -16,16 +17,14 @@ from torchqnn._arrays import as_matrix, as_number, as_tensor
 from torchqnn._errors import InputError, TooLargeError
 from torchqnn._storage import Payload
 from torchqnn.convex import ConvexTrainer
+from torchqnn.convex._losses import loss_named
 from torchqnn.data._encoding import categories_of, encode, encoded_names, source_columns
 from torchqnn.nn import Activation, QuadraticLayer
 from torchqnn.sklearn import _explanation, _payload
 from torchqnn.sklearn._scaled import ScaledNetwork
-from torchqnn.sklearn._selection import AUTOMATIC_FRACTIONS, Samples, cross_validate
+from torchqnn.sklearn._selection import Samples, best_index, cross_validate
 
 MAX_INPUTS = 128
-
-# The folds only rank betas that are a factor of three apart, which needs far less accuracy than the final fit.
-_FOLD_TOLERANCE = 1e-3
 
 
 class QuadraticEstimator(BaseEstimator):
@@ -105,7 +104,7 @@ class QuadraticEstimator(BaseEstimator):
     def neurons(self) -> pd.DataFrame:
         """Return the neurons in the user's units, strongest first within each output.
 
-        An output is its `intercept_` plus the sum over its neurons of alpha * activation(weights . x + offset).
+        An output is its `intercept_` plus alpha * activation(weights . x + offset) for each of its neurons.
 
         Returns:
             One row a neuron, indexed by (output, neuron). The columns are "alpha", "offset" and the inputs.
@@ -126,7 +125,7 @@ class QuadraticEstimator(BaseEstimator):
     def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> None:
         if y is None:
             raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
-        betas = self._given_betas()
+        trainer, betas = self._trainer(), self._given_betas()
         x = self._inputs(X, reset=True)
         check_consistent_length(x, y, groups)
         weight = _weights(sample_weight, len(x))
@@ -134,7 +133,7 @@ class QuadraticEstimator(BaseEstimator):
         input_mean, input_scale, varies = moments(x, weight)
         if not varies.any():
             raise InputError(
-                f"No input varies over the {int((weight > 0).sum())} sample(s), so there is nothing to learn from."
+                f"No input varies over the {int((weight > 0).sum())} sample(s). Pass rows that differ."
             )
         _require_width(int(varies.sum()), self._categories, self._column_names())
         # Dividing a rare category's 0/1 input by its small deviation would make its few rows outliers.
@@ -145,11 +144,10 @@ class QuadraticEstimator(BaseEstimator):
         layer = _zero_layer(inputs.shape[1], targets.shape[1], self.activation)
         self.cv_results_ = None
         if betas is None or len(betas) > 1:
-            self.cv_results_ = self._cross_validate(layer, samples, betas, groups)
-            betas = [self.cv_results_["beta"][self.cv_results_["validation_error"].argmin()]]
+            self.cv_results_ = cross_validate(trainer, layer, samples, self._splits(samples, groups), betas)
+            betas = [self.cv_results_["beta"][best_index(self.cv_results_["validation_error"])]]
         kept = samples.rows(np.arange(len(x)))
-        trainer = self._trainer(beta=float(betas[0]), tol=self.tol, progress=self.progress)
-        result = trainer.fit(layer, kept.x, kept.y, sample_weight=kept.weight)
+        result = replace(trainer, beta=betas[0]).fit(layer, kept.x, kept.y, sample_weight=kept.weight)
 
         self.beta_, self.objective_, self.lower_bound_ = result.beta, result.objective, result.lower_bound
         self.gap_, self.status_, self.solver_ = result.gap, result.status, result.solver
@@ -162,8 +160,14 @@ class QuadraticEstimator(BaseEstimator):
             output_scale=output_scale,
         )
 
-    def _trainer(self, **options: Any) -> ConvexTrainer:
-        return ConvexTrainer(loss=self.loss, solver=self.solver, time_limit=self.time_limit, **options)
+    def _trainer(self) -> ConvexTrainer:
+        return ConvexTrainer(
+            loss=loss_named(self.loss).name,
+            solver=self.solver,
+            tol=self.tol,
+            time_limit=self.time_limit,
+            progress=self.progress,
+        )
 
     def _given_betas(self) -> list[float] | None:
         if isinstance(self.beta, str) and self.beta == "auto":
@@ -174,27 +178,6 @@ class QuadraticEstimator(BaseEstimator):
                 f"beta must be 'auto', or one or more numbers that are 0 or more, not {self.beta}."
             )
         return sorted(set(betas), reverse=True)
-
-    def _cross_validate(
-        self, layer: QuadraticLayer, samples: Samples, betas: list[float] | None, groups: Any
-    ) -> dict[str, np.ndarray]:
-        trainer = self._trainer(tol=max(as_number(self.tol, "tol"), _FOLD_TOLERANCE))
-        automatic = betas is None
-        if betas is None:
-            # A constant target makes every beta give the zero network.
-            largest = trainer.beta_max(layer, samples.x, samples.y, sample_weight=samples.weight) or 1.0
-            betas = (largest * AUTOMATIC_FRACTIONS).tolist()
-        splits = self._splits(samples, groups)
-        return cross_validate(
-            trainer,
-            layer,
-            samples,
-            splits,
-            betas,
-            loss=self.loss,
-            stop_early=automatic,
-            progress=self.progress,
-        )
 
     def _splits(self, samples: Samples, groups: Any) -> list[tuple[np.ndarray, np.ndarray]]:
         y = (samples.y.argmax(1) if is_classifier(self) else samples.y.squeeze(1)).numpy()
@@ -281,7 +264,8 @@ def _require_width(inputs: int, categories: list[list[str] | None], names: list[
     culprit = f" Column {name!r} alone has {count:,} categories." if count > 10 else ""
     raise TooLargeError(
         f"There are {inputs:,} inputs and the limit is {MAX_INPUTS}, because a quadratic in them has "
-        f"{(inputs + 1) * (inputs + 2) // 2:,} coefficients.{culprit} Leave columns out, or reduce them with PCA."
+        f"{(inputs + 1) * (inputs + 2) // 2:,} coefficients.{culprit} "
+        "Leave columns out, or reduce them with PCA."
     )
 
 

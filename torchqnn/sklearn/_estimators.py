@@ -61,10 +61,10 @@ class QuadraticRegressor(MultiOutputMixin, RegressorMixin, QuadraticEstimator):
 
 
 class QuadraticClassifier(ClassifierMixin, QuadraticEstimator):
-    """Classification by a quadratic network: one output a class, one-hot targets, and the largest output wins.
+    """Classification by a quadratic network: one-hot targets, and the largest output wins.
 
-    It takes the arguments of `QuadraticRegressor` and has its attributes. Folds are stratified when every class
-    has a row for each. For probabilities, wrap it in `CalibratedClassifierCV`.
+    It takes the arguments of `QuadraticRegressor` and has its attributes. Folds are stratified when every
+    class has a row for each. For probabilities, wrap it in `CalibratedClassifierCV`.
 
     Attributes:
         classes_ (numpy.ndarray): The labels, sorted, in the order of the outputs.

@@ -1,6 +1,7 @@
 """A fitted model as tables in the user's names and units."""
 
 from collections.abc import Sequence
+from itertools import combinations_with_replacement
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ def coefficients(
     # A category's 0/1 input is its own square, and never 1 together with another of the same column.
     linear = linear + quadratic.diagonal(0, 1, 2) * is_category
     terms = [("1", constant), *zip(inputs, linear.T, strict=True)]
-    for i, j in zip(*np.triu_indices(len(inputs)), strict=True):
+    for i, j in combinations_with_replacement(range(len(inputs)), 2):
         if source[i] != source[j]:
             terms.append((f"{inputs[i]}*{inputs[j]}", 2 * quadratic[:, i, j]))
         elif not is_category[i]:

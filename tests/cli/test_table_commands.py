@@ -1,0 +1,336 @@
+import io
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from matplotlib.image import imread
+
+import torchqnn
+from torchqnn import control, sysid
+from torchqnn.cli import _inspect, main
+from torchqnn.cli._common import write_csv
+from torchqnn.cli._main import build_parser
+from torchqnn.sklearn import QuadraticRegressor
+
+RNG = np.random.default_rng(0)
+TABLE = pd.DataFrame(
+    {
+        "id": [f"{i:04d}" for i in range(60)],
+        "day": pd.date_range("2024-01-01", periods=60).astype(str),
+        "flow rate": RNG.uniform(-2, 2, 60).round(2),
+        "load": RNG.uniform(100, 200, 60).round(1),
+        "pump": RNG.choice(["old", "new"], 60),
+    }
+)
+TABLE["heat"] = (10 * TABLE["flow rate"] ** 2 + TABLE["load"] / 10 + 5 * (TABLE["pump"] == "old")).round(3)
+QUICK = "--beta 0.01 --holdout 0"
+
+
+@pytest.fixture(scope="module")
+def fitted(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("fitted")
+    TABLE.to_csv(folder / "t.csv", index=False)
+    assert (
+        main(["fit", str(folder / "t.csv"), "--target", "heat", "--out", str(folder / "m"), *QUICK.split()])
+        == 0
+    )
+    return folder
+
+
+@pytest.fixture
+def run(fitted, tmp_path, monkeypatch, capsys):
+    """Run a command in a folder that holds the table t.csv and its model m, and return what it printed."""
+    shutil.copytree(fitted, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+
+    def run_command(command, status=0):
+        capsys.readouterr()
+        found = main(command.split())
+        captured = capsys.readouterr()
+        assert found == status, captured.err
+        return captured
+
+    return run_command
+
+
+def _exactly(cell):
+    return cell if cell.startswith("'") else float(cell)
+
+
+def csv(captured):
+    return pd.read_csv(io.StringIO(captured.out), dtype={"id": str}, converters={"predicted heat": _exactly})
+
+
+def test_fit_reports_its_choices_and_beats_the_linear_baseline(run):
+    captured = run("fit t.csv --target HEAT --out new --plot fit.png --json")
+    report = json.loads(captured.out)
+    (score,) = report["held_out"]["scores"]
+    assert captured.err == ""
+    assert (report["task"], report["held_out"]["rows"]) == ("regression", 12)
+    assert report["left_out"] == {"id": "identifier", "day": "date"}
+    assert report["categories"] == {"pump": ["new", "old"]}
+    assert score["quadratic"]["rmse"] < 0.01 < 5 < score["linear"]["rmse"]
+    assert report["gap"] == torchqnn.load("new").gap_ <= 1e-6
+    assert imread("fit.png").std() > 0
+
+
+def test_the_report_is_short_and_names_what_matters(run):
+    lines = run("fit t.csv --target -1 --beta 0.01").out.splitlines()
+    assert [line[:13].strip() for line in lines] == [
+        *("Task", "Rows", "Inputs", "Categories", "Left out", "Held out", "Score"),
+        *("Beta", "Neurons", "Certified gap", "Time", "Saved"),
+    ]
+    assert lines[4].endswith("id (identifier), day (date)")
+
+
+def test_the_held_out_rows_are_not_learnt_from(run):
+    pd.DataFrame(RNG.normal(size=(25, 7)), columns=list("abcdefy")).to_csv("noise.csv", index=False)
+    report = json.loads(run("fit noise.csv --target y --beta 1e-4 --out new --json").out)
+    assert report["held_out"]["scores"][0]["quadratic"]["rmse"] > 0.3
+    assert np.allclose(
+        csv(run("predict new noise.csv"))["predicted y"], pd.read_csv("noise.csv").y, atol=0.01
+    )
+
+
+def test_a_messy_file_and_a_workbook_give_the_same_model(run, tmp_path):
+    messy = "Pump log\n\n" + TABLE.to_csv(index=False, sep=";", decimal=",").replace("\n", ";\r\n")
+    (tmp_path / "messy.csv").write_text(messy, encoding="utf-16")
+    TABLE.to_excel("book.xlsx", index=False, startrow=2)
+    for name in ("messy.csv", "book.xlsx"):
+        run(f"fit {name} --target heat --out new {QUICK}")
+        assert torchqnn.load("new").coefficients().equals(torchqnn.load("m").coefficients())
+
+
+@pytest.mark.parametrize(
+    ("target", "options", "task", "classes"),
+    [
+        (["a", "b", "c"], "", "classification", ["a", "b", "c"]),
+        ([-1, 1], "", "classification", [-1, 1]),
+        ([0.5, 1.5], "", "classification", ["0.5", "1.5"]),
+        ([0, 1, 2], "", "classification", [0, 1, 2]),
+        ([0, 1, 2], "--task regression", "regression", None),
+        ([3, 4, 5], "", "regression", None),
+        ([3, 4, 5], "--task classification", "classification", [3, 4, 5]),
+        ([0, 1], "--target load", "regression", None),
+    ],
+)
+def test_the_task_is_inferred_and_can_be_overridden(run, target, options, task, classes):
+    TABLE.assign(heat=np.resize(target, 60)).to_csv("t.csv", index=False)
+    report = json.loads(run(f"fit t.csv --target heat {options} {QUICK} --json").out)
+    assert (report["task"], report["classes"]) == (task, classes)
+
+
+def test_columns_can_be_chosen_ignored_or_made_categories(run):
+    TABLE.assign(gear=np.resize(["1", "2", "3", "R"], 60)).to_csv("t.csv", index=False)
+    assert "'R' is not a number" in run("fit t.csv --target heat", 1).err
+    report = json.loads(run(f"fit t.csv --target heat --categorical gear --ignore 3-5 {QUICK} --json").out)
+    assert report["categories"] == {"gear": ["1", "2", "3", "R"]}
+    assert json.loads(run(f"fit t.csv --target heat --inputs load,id {QUICK} --json").out)["inputs"] == [
+        "load",
+        "id",
+    ]
+
+
+def test_doubtful_things_get_a_note(run):
+    TABLE[:6].assign(pump=["old", "OLD", "new"] * 2).to_csv("t.csv", index=False)
+    notes = json.loads(run("fit t.csv --target heat --beta 1 --json").out)["notes"]
+    assert "'old', 'OLD' as different values" in notes[0]
+    assert "too few rows to hold" in notes[1]
+
+
+def test_rows_with_missing_cells_are_dropped_only_on_request(run):
+    TABLE.assign(load=TABLE["load"].where(TABLE.index != 3)).to_csv("t.csv", index=False)
+    for command in (f"fit t.csv --target heat {QUICK} --json", "predict m t.csv"):
+        assert "row 5, column 'load'. Fill them in, or pass --drop-missing" in run(command, 1).err
+    assert json.loads(run(f"fit t.csv --target heat {QUICK} --json --drop-missing").out)["dropped_rows"] == [
+        5
+    ]
+    captured = run("predict m t.csv --drop-missing --keep id")
+    assert csv(captured).loc[2:3, ["row", "id"]].to_numpy().tolist() == [[4, "0002"], [6, "0004"]]
+    assert "row 5, column 'load'" in captured.err
+
+
+def test_predict_matches_columns_by_name_and_keeps_every_digit(run):
+    TABLE.iloc[:, ::-1].rename(columns={"flow rate": "Flow_Rate"}).to_csv("new.csv", index=False)
+    found = csv(run("predict m new.csv --keep id,load"))
+    expected = torchqnn.load("m").predict(TABLE[["flow rate", "load", "pump"]])
+    assert found.to_dict("list") == {
+        **TABLE[["id", "load"]].to_dict("list"),
+        "predicted heat": list(expected),
+    }
+    assert run("predict m new.csv --out p.csv").out == ""
+    np.testing.assert_allclose(pd.read_csv("p.csv")["predicted heat"], TABLE["heat"], atol=0.5)
+
+
+def test_without_names_columns_are_matched_by_an_unambiguous_layout(run):
+    expected = run("predict m t.csv").out
+    for columns, options in (
+        (TABLE.columns, ""),
+        (TABLE.columns[2:5], ""),
+        (TABLE.columns[1:], "--inputs 2-4"),
+    ):
+        TABLE[columns].to_csv("bare.csv", index=False, header=False)
+        assert run(f"predict m bare.csv {options}").out == expected
+    assert "cannot be matched by name" in run("predict m bare.csv", 1).err
+
+
+def test_labels_cannot_become_formulas(run):
+    labels = np.where(abs(TABLE["flow rate"]) > 1, "=1+1", "@SUM(A1)")
+    TABLE.assign(heat=labels).to_csv("t.csv", index=False)
+    report = run("fit t.csv --target heat --beta 0.1 --out new --plot fit.svg").out
+    assert "accuracy" in report
+    assert set(csv(run("predict new t.csv"))["predicted heat"]) == {"'=1+1", "'@SUM(A1)"}
+
+
+def test_every_way_to_start_a_formula_is_escaped_and_numbers_are_not(capsys):
+    write_csv(pd.DataFrame({"=a": ["+x", " -x", "\t=x", "a;=x", "a-b"], "n": -1.5}), None)
+    assert capsys.readouterr().out.split("\n")[:-1] == [
+        *("'=a,n", "'+x,-1.5", "' -x,-1.5", "\t'=x,-1.5", "a;'=x,-1.5", "a-b,-1.5")
+    ]
+
+
+def test_inspect_gives_the_polynomial(run):
+    report = json.loads(run("inspect m --json --plot n.png").out)
+    assert report["coefficients"]["heat"]["flow rate^2"] == pytest.approx(10, rel=0.01)
+    assert "flow rate^2" in run("inspect m").out
+    assert "more terms" in run("inspect m --terms 2").out
+    assert imread("n.png").std() > 0
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit")
+@pytest.mark.parametrize(
+    ("options", "file"), [("", "m.pt"), ("--out a.pt2", "a.pt2"), ("--format onnx", "m.onnx")]
+)
+def test_an_exported_file_maps_raw_inputs_to_raw_outputs(run, options, file):
+    report = json.loads(run(f"export m {options} --json").out)
+    x = pd.get_dummies(TABLE, columns=["pump"], prefix_sep="=", dtype=float)[report["inputs"]].to_numpy()
+    if file.endswith("onnx"):
+        session = pytest.importorskip("onnxruntime").InferenceSession(file)
+        (found,) = session.run(None, {session.get_inputs()[0].name: x})
+    else:
+        module = torch.jit.load(file) if file == "m.pt" else torch.export.load(file).module()
+        found = module(torch.tensor(x)).detach()
+    np.testing.assert_allclose(found, csv(run("predict m t.csv")), rtol=1e-7)
+
+
+def test_models_saved_from_python_can_be_used(run):
+    layer = torchqnn.QuadraticLayer.from_polynomial([[[1.0, 0], [0, 0]]], [[0.0, 2]], [3.0])
+    x = TABLE[["flow rate", "load"]].to_numpy()
+    expected = x[:, 0] ** 2 + 2 * x[:, 1] + 3
+    for model in (layer, layer.to_neurons(), QuadraticRegressor(beta=0).fit(x, expected)):
+        torchqnn.save(model, "saved")
+        np.testing.assert_allclose(csv(run("predict saved t.csv --inputs 3,4")).iloc[:, 0], expected)
+        assert json.loads(run("inspect saved --json --plot n.png").out)["kind"] == type(model).__name__
+        assert "float32" in run("export saved --dtype float32").out
+
+
+def test_dynamic_models_controllers_and_systems_are_described_and_exported(run):
+    u = RNG.normal(size=80)
+    model = sysid.identify(u, np.roll(u, 1) + RNG.normal(0, 0.1, 80), output_lags=1, input_lags=1, beta=0.01)
+    for thing in (model, control.Controller([[1]], [[-0.5]])):
+        torchqnn.save(thing, "saved")
+        assert json.loads(run("inspect saved --json").out)["description"] == str(thing)
+        assert json.loads(run("export saved --json").out)["file"] == "saved.pt"
+    assert "torchqnn simulate" in run("predict saved t.csv", 1).err
+    torchqnn.save(model.state_space(), "saved")
+    assert "no neurons to draw" in run("inspect saved --plot n.png", 1).err
+    assert "cannot be exported" in run("export saved", 1).err
+
+
+@pytest.mark.parametrize(
+    ("command", "status", "message"),
+    [
+        ("", 2, "required: COMMAND"),
+        ("fit t.csv", 2, "required: --target"),
+        ("fit t.csv --target heat --beta much", 2, "invalid float"),
+        ("fit t.csv --target heat --beta nan --out m", 1, "must be finite"),
+        ("fit t.csv --target heat --holdout 20 --out m", 1, "Try 0.2"),
+        ("fit t.csv --target heat --seed -1", 1, "--seed must be"),
+        ("fit absent.csv --target heat --out m", 1, "absent.csv: No such file"),
+        ("fit m --target heat", 1, "is not text"),
+        ("fit t.csv --target hate --out m", 1, "no column 'hate'"),
+        ("fit t.csv --target heat --inputs heat", 1, "both an input and a target"),
+        ("fit t.csv --target heat --ignore 3-5", 1, "no input to learn from"),
+        ("fit t.csv --target heat,pump", 1, "is not a number"),
+        ("fit t.csv --target heat,pump --task classification", 1, "one target"),
+        ("fit t.csv --target day", 1, "too many to be classes"),
+        ("fit t.csv --target 6 --skip-rows 57 --inputs 3", 1, "4 usable rows"),
+        ("fit flat.csv --target heat", 1, "is 1 in every row"),
+        ("fit wide.csv --target 1", 1, "the limit is 128"),
+        ("fit t.csv --target heat --out t.csv", 1, "also uses that file"),
+        ("fit t.csv --target heat --out .", 1, "it is a folder"),
+        ("fit t.csv --target heat --out absent/m", 1, "does not exist"),
+        ("fit t.csv --target heat --out pipe", 1, "no file can be created"),
+        ("fit t.csv --target heat --out m --plot fit.doc", 1, "end its name with"),
+        ("predict t.csv m", 1, "not a torchqnn file"),
+        ("predict m wide.csv --header --out t.csv", 1, "lacks the model's input 'flow rate'"),
+        ("predict m t.csv --inputs load", 1, "the model takes 3"),
+        ("predict m t.csv --inputs 3,4,2", 1, "Row 2, column 'day'"),
+        ("inspect m --terms -1", 1, "0 or more"),
+        ("export m --out m", 1, "also uses that file"),
+    ],
+)
+def test_a_mistake_is_one_line_and_changes_no_file(run, tmp_path, command, status, message):
+    TABLE.assign(heat=1).to_csv("flat.csv", index=False)
+    np.savetxt("wide.csv", RNG.normal(size=(6, 140)))
+    os.mkfifo("pipe")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir() if path.is_file()}
+    captured = run(command, status)
+    assert (captured.out, captured.err.count("\n")) == ("", 1)
+    assert message in captured.err
+    assert {path: path.read_bytes() for path in tmp_path.iterdir() if path.is_file()} == before
+
+
+@pytest.mark.parametrize(
+    ("error", "status", "message"),
+    [
+        (KeyboardInterrupt(), 130, "interrupted"),
+        (MemoryError(), 1, "out of memory"),
+        (ModuleNotFoundError("No module named 'onnx'"), 1, "Install it"),
+    ],
+)
+def test_an_interruption_is_one_line(run, monkeypatch, error, status, message):
+    def fail(args):
+        raise error
+
+    monkeypatch.setattr(_inspect, "_run", fail)
+    assert message in run("inspect m", status).err
+
+
+@pytest.mark.filterwarnings("default::torchqnn.ConvergenceWarning")
+def test_a_warning_is_one_line_and_progress_is_for_terminals(run, monkeypatch):
+    command = f"fit t.csv --target heat {QUICK}"
+    assert run(f"{command} --time-limit 1e-9").err.startswith("torchqnn fit: warning: Time ran out")
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert "Training" in run(command).err
+
+
+def test_a_closed_pipe_ends_the_command_quietly(fitted):
+    command = [sys.executable, "-m", "torchqnn", "predict", fitted / "m", fitted / "t.csv"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == (b"", 141)
+
+
+def test_every_help_shows_an_example_that_parses(run):
+    commands = build_parser()._subparsers._group_actions[0].choices
+    assert {"fit", "predict", "inspect", "export"} <= commands.keys()
+    for command in commands:
+        assert f"torchqnn {command} " in run(f"{command} --help").out.lower().partition("example")[2]
+    for command in ("fit", "predict", "inspect", "export"):
+        assert build_parser().parse_args(commands[command].epilog.split()[2:]).command == command
+
+
+def test_help_imports_nothing_heavy():
+    code = (
+        "import sys; from torchqnn.cli import main; main(['fit', '--help']);"
+        "sys.exit(sorted({'torch', 'numpy', 'pandas', 'matplotlib'} & sys.modules.keys()) or 0)"
+    )
+    finished = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
+    assert finished.returncode == 0, finished.stderr
