@@ -57,7 +57,7 @@ def regional(random_system):
 
 @pytest.fixture(scope="session")
 def assert_sound():
-    """Test a design on 10,000 states, a half of them on the boundary, without the certificate's own methods."""
+    """Test a design on 10,000 states, half of them on the boundary, with our own arithmetic."""
 
     def check(design, global_radius=100.0):
         certificate, generator = design.certificate, np.random.default_rng(0)

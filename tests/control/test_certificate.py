@@ -66,6 +66,7 @@ def test_an_altered_level_fails(regional, level):
 
 
 def test_other_altered_claims_fail(certificate):
+    assert_rejected(replace(certificate, P=certificate.P.numpy() + np.eye(2, k=1)), "not symmetric")
     assert_rejected(replace(certificate, epsilon=0.5), "identity is off")
     assert_rejected(replace(certificate, setpoint=certificate.setpoint + 1e-3), "no equilibrium")
     assert_rejected(replace(certificate, model_error=tensor([1e-3, 0])), "out of the final set")
@@ -86,7 +87,11 @@ def by_hand(next_state, gram, multiplier, **changes):
         "controller": Controller([[0]], [[0]]),
         **dict.fromkeys(["P", "scaling"], tensor([[1]])),
         "setpoint": tensor([0]),
-        "level": 1.0, "epsilon": 0.25, "final_level": 0.0, "input_bounds": None, "model_error": None,
+        "level": 1.0,
+        "epsilon": 0.25,
+        "final_level": 0.0,
+        "input_bounds": None,
+        "model_error": None,
         "multipliers": {
             "decrease": (tensor(gram), tensor(multiplier).reshape(len(multiplier), len(multiplier)))
         },
@@ -145,6 +150,13 @@ def test_a_proof_worked_by_hand_holds():
 )
 def test_a_forged_proof_fails(forgery, reason):
     assert_rejected(forgery(), reason)
+
+
+def test_an_offset_that_hides_behind_a_huge_setpoint_is_shown():
+    fields = {"setpoint": tensor([1e9]), "controller": Controller([[0]], [[0]], setpoint=[1e9])}
+    assert_rejected(by_hand(lambda x: 0 * x + 1e9 + 0.125, [[0.75]], [], **fields), "out of the final set")
+    honest = by_hand(lambda x: 0 * x + 1e9 + 0.125, [[0.75]], [], final_level=0.9, **fields)
+    assert honest.verify() and "Final set" in str(honest)
 
 
 def test_a_nonlinear_input_needs_its_own_proof():

@@ -1,4 +1,4 @@
-"""Each correction to the paper's control section: the printed statement fails, and the corrected one holds."""
+"""The paper's control section: the printed statement fails, and the corrected one holds."""
 
 import numpy as np
 import pytest

@@ -92,14 +92,19 @@ def test_an_input_that_does_nothing_is_no_obstacle(scalar):
     assert size(design) == pytest.approx(0.9**0.5 - 0.5, rel=2e-3)
 
 
-def test_the_region_covers_the_states_asked_for(quadrotor):
-    options = {"region": "largest", "input_bounds": (-0.5, 0.5), "epsilon": 0.05}
-    plain = control.synthesize(quadrotor, **options).certificate
-    assert (
-        plain.lyapunov([10, 4])
-        > 1
-        >= control.synthesize(quadrotor, cover=[10, 4], **options).certificate.lyapunov([10, 4])
-    )
+def test_on_a_linear_system_the_search_reaches_the_convex_optimum():
+    a, b = np.array([[1, 0.1], [0, 1]]), np.array([[0.0], [1.0]])
+    P, L, speed = cvxpy.Variable((2, 2), symmetric=True), cvxpy.Variable((1, 2)), cvxpy.Variable((1, 1))
+    step, one, point = a @ P + b @ L, np.eye(1), cvxpy.hstack([np.zeros((1, 1)), speed])
+    blocks = [[[0.95 * P, step.T], [step, P]], [[one / 4, L], [L.T, P]], [[one, point], [point.T, P]]]
+    constraints = [cvxpy.bmat(block) >> 0 for block in blocks]
+    volume = cvxpy.Problem(cvxpy.Maximize(cvxpy.log_det(P)), constraints).solve("CLARABEL")
+    state = [0, 0.97 * cvxpy.Problem(cvxpy.Maximize(speed), constraints).solve("CLARABEL")]
+
+    request = (PolynomialSystem.from_matrices(a, b), None, "largest", (-0.5, 0.5), 0.05)
+    largest, covering = control.synthesize(*request), control.synthesize(*request, cover=state)
+    assert 0.98 < size(largest) / np.exp(volume / 4) <= 1
+    assert covering.certificate.lyapunov(state) <= 1 < largest.certificate.lyapunov(state)
 
 
 def test_states_out_of_reach_are_refused(scalar):

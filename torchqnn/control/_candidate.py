@@ -68,9 +68,9 @@ class Workspace:
         self.fit = np.linalg.pinv(monomial_values(self.basis, self.nodes))
         self.fit_law = np.linalg.pinv(monomial_values(self.law_basis, self.nodes))
 
-    def limit_reach(self, reference: Candidate) -> None:
+    def limit_reach(self, references: list[Candidate]) -> None:
         """Stop regions from stretching without end along a direction that nothing else limits."""
-        request, reach = self.request, np.linalg.norm(reference.shape, axis=1)
+        request, reach = self.request, np.linalg.norm([each.shape for each in references], axis=2).max(0)
         reach = np.maximum(reach, np.abs(request.cover).max(0, initial=0.0))
         if request.system.state_range is not None:
             self.limits.append(np.diag(0.1 / np.maximum(reach, request.state_scale)))

@@ -57,6 +57,12 @@ class Certificate:
     multipliers: dict[str, tuple[Tensor, Tensor]]
     fractions: dict[tuple[int, int], Fraction] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        for name in ("P", "setpoint", "scaling"):
+            object.__setattr__(self, name, as_tensor(getattr(self, name), name))
+        for name in ("level", "epsilon", "final_level"):
+            object.__setattr__(self, name, float(getattr(self, name)))
+
     def verify(self, *, exact: bool = False) -> Verification:
         """Check the proof, without a solver. The report is true only if it holds.
 
@@ -191,7 +197,8 @@ class Certificate:
         ]
         if self.input_bounds is not None:
             lines.append(("Inputs", "within {} and {}".format(*map(brief, self.input_bounds))))
-        if self.model_error is not None:
+        # The rounding of the equilibrium is shown whenever it is not negligible beside the region.
+        if self.model_error is not None or self.final_level > 1e-12 * min(self.level, 1.0):
             reach = brief((self.P.diagonal() * self.final_level).sqrt())
             lines.append(("Final set", f"V(x) <= {self.final_level:.6g}, within {reach} of the setpoint"))
         return lines

@@ -157,7 +157,7 @@ class Controller(nn.Module):
     @classmethod
     def _from_payload(cls, payload: Payload) -> Self:
         names = {key: payload.settings[key] for key in ("state_names", "input_names")}
-        controller = cls(**payload.tensors, **names)
+        controller = cls(**{**payload.tensors, **names})
         controller.certified = payload.settings["certified"] is True
         return controller
 

@@ -14,6 +14,7 @@ from torchqnn._errors import InputError, SolverError
 from torchqnn.control._arguments import as_points, as_symmetric
 from torchqnn.control._claims import require_expandable
 from torchqnn.control._controller import Controller, controller_for
+from torchqnn.control._equilibria import choose_equilibrium
 from torchqnn.control._errors import NoCertificateError
 from torchqnn.control._linear import slowest_fixed_mode
 from torchqnn.control._matrices import PolynomialMatrix, factor
@@ -27,7 +28,7 @@ from torchqnn.control._polynomial import (
     unit,
     variables,
 )
-from torchqnn.control._request import choose_equilibrium, require_system
+from torchqnn.control._request import require_system
 from torchqnn.control._sos import GramSpace, checked_solver, choose_solver, flat, require_size, solve
 from torchqnn.control._synthesis import checked_degree
 from torchqnn.control._system import PolynomialSystem
@@ -183,7 +184,7 @@ def _largest_bound(
     # The optimum lies on the boundary. A small step towards an interior point makes it provably feasible.
     if solve(cp.Problem(cp.Maximize(floor), [identity, floor <= 1]), solver):
         inner = np.array(P.value)
-        inner_gram = repaired(inner, np.array(gram.value) + floor.value * np.eye(size))
+        inner_gram = repaired(inner, np.array(gram.value) + np.asarray(floor.value) * np.eye(size))
         share = 2 * shortfall / max(shortfall + least_eigenvalue(inner_gram), 1e-300)
         mixed = best + share * (inner - best)
         if (

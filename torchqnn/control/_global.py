@@ -135,7 +135,10 @@ def _least_eta(
     step = a @ P if L is None else a @ P + b @ L
     condition = cp.bmat([[(1 - epsilon) * P - epsilon * identity, step.T], [step, P]])
     problem = cp.Problem(cp.Minimize(eta), [condition >> 0, eta * identity - P >> 0])
-    if not solve(problem, choose_solver(solver, 2 * n), accuracy=1e-9) or np.linalg.eigvalsh(P.value)[0] <= 0:
+    if (
+        not solve(problem, choose_solver(solver, 2 * n), accuracy=1e-9)
+        or np.linalg.eigvalsh(np.asarray(P.value))[0] <= 0
+    ):
         return None
     shape = np.asarray(P.value)
     return shape, np.zeros((0, n)) if L is None else np.linalg.solve(shape, np.asarray(L.value).T).T

@@ -116,7 +116,10 @@ class _Program:
         new_shape = shape + shape @ np.tensordot(taken[: len(self.generators)], self.generators, 1)
         new_rate = self.slowest_rate
         if len(self.corners):
-            new_rate = min(float(np.asarray(rate.value)) if grow else candidate.rate + excess.value, new_rate)
+            new_rate = min(
+                float(np.asarray(rate.value)) if grow else candidate.rate + float(np.asarray(excess.value)),
+                new_rate,
+            )
         return Candidate(new_shape, new_law, new_rate), taken
 
     def _input_bounds(self, law: Any, units: np.ndarray, excess: Any) -> list[Any]:

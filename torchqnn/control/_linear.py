@@ -84,7 +84,7 @@ def too_slow(slowest: float, epsilon: float, what: str, remedy: str) -> NoCertif
         return NoCertificateError(
             f"{what} has a mode of modulus {slowest:.6g}, which does not decay. {remedy}"
         )
-    if 1 - slowest**2 <= epsilon * 1.02:
+    if slowest > max(np.sqrt(1 - epsilon) - 2e-4, 0):
         return NoCertificateError(
             f"{what} has a mode of modulus {slowest:.6g}, so V cannot fall by epsilon = {epsilon:.3g} a "
             f"step. Choose epsilon below {1 - slowest**2:.3g}."

@@ -128,16 +128,15 @@ def matrix_design(
     for index, bound in enumerate(np.minimum(*request.headroom) / input_reach):
         bound = min(bound, 1.0) if index in nonlinear else bound
         if np.isfinite(bound):
-            column = {key: part[index : index + 1].T / bound for key, part in L.items()}
-            constraints += _semidefinite_on_set(cp.Constant(np.eye(1)), column, P, domain)
+            slopes = {key: part[index : index + 1].T / bound for key, part in L.items()}
+            constraints += _semidefinite_on_set(cp.Constant(np.eye(1)), slopes, P, domain)
 
     problem = cp.Problem(cp.Maximize(cp.log_det(P)), constraints)
     if not solve(problem, choose_solver(request.solver, gram_rows(request, degree)), accuracy=1e-6):
         return None
     region = np.asarray(P.value)
-    lowest, highest = np.linalg.eigvalsh(region)[[0, -1]]
-    # An infeasible condition shows as a region that collapses.
-    if lowest <= 1e-6 * max(highest, 1.0):
+    # An infeasible condition shows as a region that shrinks to the size of the solver's errors.
+    if np.linalg.eigvalsh(region)[0] <= 100 * max(np.max(each.violation()) for each in constraints):
         return None
     law_basis = monomials(n, 1, degree + 1)
     coefficients = np.zeros((m, len(law_basis)))

@@ -74,7 +74,9 @@ def synthesize_regionally(request: Request, degree: int, *, enlarge: bool) -> Ce
     ]
     if not starts:
         raise unstabilisable(slowest, epsilon)
-    work.limit_reach(_sized(work, starts[0]))
+    # Only training data give the weights a meaning. Without them no one design says what is far.
+    plain_starts = starts if request.system.state_range is None else starts[:1]
+    work.limit_reach([_sized(work, each) for each in plain_starts])
     start = max((_sized(work, each) for each in starts), key=lambda each: each.log_size)
 
     convex = []
@@ -121,7 +123,7 @@ def certify_regionally(request: Request, law: Sequence[Polynomial], P: np.ndarra
         raise unstable_loop(slowest, epsilon)
     if P is None:
         start = _sized(work, Candidate(found[0], feedback, rate))
-        work.limit_reach(start)
+        work.limit_reach([start])
         return _best_proof(work, [grow(work, start, fixed_law=True), start], epsilon, law=law)
 
     stretch = contraction(loop, P)
@@ -261,5 +263,5 @@ def _require_cover(request: Request, certificate: Certificate) -> None:
         if worst > 1:
             raise NoCertificateError(
                 f"The best region found reaches only {100 / math.sqrt(worst):.3g}% of the way to the "
-                "farthest state in cover. Bring those states closer, lower epsilon, or widen the input bounds."
+                "farthest state in cover. Bring it closer, lower epsilon, or widen the input bounds."
             )

@@ -10,15 +10,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from torchqnn._arrays import as_number, as_tensor
 from torchqnn._errors import InputError, InputTypeError
-from torchqnn.control._arguments import as_array, as_bounds, as_points, brief, per_signal
-from torchqnn.control._errors import NoSteadyStateError
-from torchqnn.control._polynomial import Polynomial, PolynomialMap, compose, shift
+from torchqnn.control._arguments import as_array, as_points, brief, per_signal
+from torchqnn.control._equilibria import half_width
+from torchqnn.control._polynomial import Polynomial, PolynomialMap, shift
 from torchqnn.control._regions import Box, Ellipsoid
-from torchqnn.control._steady import newton
 from torchqnn.control._system import PolynomialSystem
 
 
@@ -69,7 +67,7 @@ class Request:
     def state_scale(self) -> np.ndarray:
         """A typical size for each state, so that first guesses do not depend on the units."""
         if self.system.state_range is not None:
-            return _half_width(self.system.state_range)
+            return half_width(self.system.state_range)
         a, b = self.linearisation
         # Without data, go by how far the inputs move each state within n steps.
         a = a / max(1.0, np.abs(np.linalg.eigvals(a)).max())
@@ -104,12 +102,7 @@ class Request:
         if system.state_range is None or system.input_range is None:
             return np.ones(system.num_inputs)
         push = np.linalg.norm(self.linearisation[1] / self.state_scale[:, None], axis=0)
-        return 1 / np.where(push > 0, push * _half_width(system.input_range), 1.0) ** 2
-
-
-def _half_width(pair: Any) -> np.ndarray:
-    half = (pair[1] - pair[0]).numpy() / 2
-    return np.where(half > 0, half, 1.0)
+        return 1 / np.where(push > 0, push * half_width(system.input_range), 1.0) ** 2
 
 
 def require_system(system: Any) -> None:
@@ -182,76 +175,3 @@ def _error_per_state(system: PolynomialSystem, model_error: Any) -> np.ndarray |
     if not (np.isfinite(error) & (error >= 0)).all():
         raise InputError(f"model_error must be finite and not negative, but is {brief(error)}.")
     return error
-
-
-def is_output(system: PolynomialSystem, setpoint: Any) -> bool:
-    """Whether a setpoint is an output. One with a value for each state is a state."""
-    size = as_tensor(setpoint, "setpoint").numel()
-    if size not in (system.num_states, system.num_outputs):
-        raise InputError(
-            f"setpoint has {size} values. Give one for each of the {system.num_states} states "
-            f"or each of the {system.num_outputs} outputs."
-        )
-    return size != system.num_states
-
-
-def choose_equilibrium(
-    system: PolynomialSystem, setpoint: Any, steady_input: Any, input_bounds: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    """(x*, u*). Among several, one inside the bounds and nearest the middle of the training data, or zero."""
-    n, m = system.num_states, system.num_inputs
-    lower, upper = as_bounds(input_bounds, "input_bounds", m)
-    setpoint = np.zeros(n) if setpoint is None else setpoint
-    by_output = is_output(system, setpoint)
-    solutions = system._equilibria(setpoint, is_output=by_output)
-    points, equations = solutions.points, system._steady_equations()
-
-    wanted, scale = np.zeros(m), np.ones(m)
-    if system.input_range is not None:
-        wanted, scale = sum(side.numpy() for side in system.input_range) / 2, _half_width(system.input_range)
-    if steady_input is not None:
-        wanted = as_array(steady_input, "steady_input", (m,))
-    elif solutions.continuum and not ((lower < wanted) & (wanted < upper)).all():
-        room = np.where(np.isfinite(upper - lower), (upper - lower) / 2, scale)
-        wanted = np.where(
-            (lower < wanted) & (wanted < upper), wanted, np.clip(wanted, lower + room, upper - room)
-        )
-    if solutions.continuum:
-        held, _ = system._held(setpoint, is_output=by_output)
-        points = np.vstack([points, _along_continuum(system, points[0], wanted, held)])
-
-    distance = np.linalg.norm((points[:, n:] - wanted) / scale, axis=1)
-    if system.state_range is not None and steady_input is None:
-        beyond = points[:, :n] - np.clip(points[:, :n], *(side.numpy() for side in system.state_range))
-        distance = distance + np.linalg.norm(beyond / _half_width(system.state_range), axis=1)
-    outside = ((points[:, n:] <= lower) | (points[:, n:] >= upper)).any(1) & (steady_input is None)
-    point = points[np.lexsort((np.linalg.norm(points[:, :n], axis=1), distance.round(9), outside))[0]]
-    if steady_input is not None and not np.allclose(point[n:], wanted, rtol=1e-3, atol=1e-6):
-        raise NoSteadyStateError(
-            f"steady_input {brief(wanted)} does not hold the setpoint. "
-            f"The nearest that does is {brief(point[n:])}."
-        )
-    # A float32 setpoint is an equilibrium to seven digits only, and a certificate needs nine.
-    steady = PolynomialMap(equations)
-    if (np.abs(steady(point)) > 1e-11 * steady.magnitude(point)).any():
-        point = newton(steady, point[None], 3)[0]
-    return point[:n], point[n:]
-
-
-def _along_continuum(
-    system: PolynomialSystem, known: np.ndarray, wanted: np.ndarray, held: np.ndarray
-) -> np.ndarray:
-    """The equilibrium (0 or 1 rows) with the same held @ x that Newton's method finds from `wanted`."""
-    n, size = system.num_states, len(known)
-    # Moving only along the null space of `held` keeps the setpoint exactly as it is.
-    free = scipy.linalg.block_diag(
-        scipy.linalg.null_space(held) if len(held) else np.eye(n), np.eye(size - n)
-    )
-    start = np.concatenate([known[:n], wanted])
-    moved = [Polynomial.linear(row) + value for row, value in zip(free.tolist(), start.tolist(), strict=True)]
-    equations = system._steady_equations()
-    found = (
-        start + newton(PolynomialMap(compose(equations, moved)), np.zeros((1, free.shape[1])), 30) @ free.T
-    )
-    check = PolynomialMap(equations)
-    return found[(np.abs(check(found)) <= 1e-9 * check.magnitude(found)).all(1)]

@@ -43,7 +43,7 @@ def require_size(rows: int, what: str) -> None:
     if rows > MAX_GRAM_ROWS:
         raise TooLargeError(
             f"{what} needs a {rows} x {rows} Gram matrix ({rows * (rows + 1) // 2:,} unknowns), and the "
-            f"limit is {MAX_GRAM_ROWS} rows. Use fewer states (lags), a model of lower degree, or a lower degree."
+            f"limit is {MAX_GRAM_ROWS} rows. Use fewer states (lags), or a model or a law of lower degree."
         )
 
 

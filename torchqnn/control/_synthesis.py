@@ -18,12 +18,13 @@ from torchqnn.control._assemble import Design, finish
 from torchqnn.control._claims import close_loop, require_expandable
 from torchqnn.control._controller import Controller
 from torchqnn.control._conversions import layer_polynomials
+from torchqnn.control._equilibria import choose_equilibrium, equilibria, held_rows, is_output
 from torchqnn.control._errors import NoCertificateError
 from torchqnn.control._global import certify_globally, synthesize_globally
 from torchqnn.control._polynomial import Polynomial, PolynomialMap, shift
 from torchqnn.control._regional import certify_regionally, synthesize_regionally
 from torchqnn.control._regions import Box, Ellipsoid
-from torchqnn.control._request import choose_equilibrium, is_output, make_request, require_system
+from torchqnn.control._request import make_request, require_system
 from torchqnn.control._sos import checked_solver
 from torchqnn.control._steady import newton
 from torchqnn.control._system import PolynomialSystem
@@ -229,8 +230,10 @@ def _read_controller(
 
     if setpoint is None:
         wanted = np.array(centre)
-    elif (by_output := is_output(system, setpoint)) or len(system._held(setpoint, is_output=False)[0]) < n:
-        states = system._equilibria(setpoint, is_output=by_output).points
+    elif (by_output := is_output(system, setpoint)) or len(
+        held_rows(system, setpoint, is_output=False)[0]
+    ) < n:
+        states = equilibria(system, setpoint, is_output=by_output).points
         inputs = PolynomialMap(rows)(states[:, :n] - centre)
         wanted = states[np.linalg.norm(inputs - states[:, n:], axis=1).argmin(), :n]
     else:

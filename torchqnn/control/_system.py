@@ -13,9 +13,9 @@ from torch import Tensor
 
 from torchqnn._arrays import as_tensor
 from torchqnn._errors import InputError, InputTypeError
-from torchqnn.control import _conversions, _steady
-from torchqnn.control._arguments import as_array, as_bounds, as_names, as_points, as_terms, brief
-from torchqnn.control._errors import NoSteadyStateError, SteadyStateContinuumError
+from torchqnn.control import _conversions
+from torchqnn.control._arguments import as_array, as_bounds, as_names, as_points, as_terms
+from torchqnn.control._equilibria import listed_equilibria
 from torchqnn.control._matrices import evaluate, evaluate_matrix, factor, quadratic_forms
 from torchqnn.control._polynomial import (
     Polynomial,
@@ -381,49 +381,6 @@ class PolynomialSystem:
         lift = torch.cat([identity[:-1], gain, identity[-1:]])
         return lift.T @ quadratic_forms(self._rows()) @ lift
 
-    def _steady_equations(self) -> list[Polynomial]:
-        signals = variables(self.num_states + self.num_inputs)
-        return [row - state for row, state in zip(self._rows(), signals, strict=False)]
-
-    def _held(self, setpoint: Any, *, is_output: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The rows H (k, n) and values (k,) of H x = values. An entry of None is left free."""
-        matrix = self.output_matrix.numpy() if is_output else np.eye(self.num_states)
-        given = np.ones(len(matrix), dtype=bool)
-        if isinstance(setpoint, list | tuple) and len(setpoint) == len(matrix):
-            given = np.array([value is not None for value in setpoint])
-            setpoint = [0.0 if value is None else value for value in setpoint]
-        return matrix[given], as_array(setpoint, "The setpoint", (len(matrix),))[given]
-
-    def _equilibria(self, setpoint: Any, *, is_output: bool) -> _steady.Solutions:
-        """The pairs [x*, u*] at a state or an output. Raises if there is none."""
-        held, target = self._held(setpoint, is_output=is_output)
-        equations, known = self._steady_equations(), {}
-        for row, value in zip(held, target.tolist(), strict=True):
-            if row.sum() == np.count_nonzero(row) == 1 and int(row.argmax()) not in known:
-                known[int(row.argmax())] = value
-            else:
-                equations.insert(0, Polynomial.linear(row.tolist() + [0.0] * self.num_inputs) - value)
-        is_single = str(getattr(setpoint, "dtype", "")).endswith("float32")
-        solutions = _steady.solve(equations, known, 1e-6 if is_single else 1e-9)
-        if len(solutions.points) == 0:
-            kind = "output" if is_output else "state"
-            hint = ", or leave some entries free with None" if len(target) > self.num_inputs else ""
-            raise NoSteadyStateError(
-                f"No real input holds the {kind} at {brief(target)}. Choose another setpoint{hint}."
-            )
-        return solutions
-
-    def _listed_equilibria(self, setpoint: Any, *, is_output: bool) -> tuple[Tensor, Tensor]:
-        solutions, n = self._equilibria(setpoint, is_output=is_output), self.num_states
-        if solutions.continuum:
-            example = min(solutions.points, key=lambda point: float(np.linalg.norm(point)))
-            raise SteadyStateContinuumError(
-                f"The steady states at this setpoint form a continuum; one is x = {brief(example[:n])}, "
-                f"u = {brief(example[n:])}. Pass synthesize the one you want, or let it choose."
-            )
-        points = torch.from_numpy(solutions.points)
-        return points[:, :n], points[:, n:]
-
     def steady_inputs(self, x_star: Any) -> Tensor:
         """The real inputs (k, m) that hold the state at x_star (n,), in ascending order.
 
@@ -434,7 +391,7 @@ class PolynomialSystem:
             NoSteadyStateError: There is no such input.
             SteadyStateContinuumError: There are infinitely many.
         """
-        return self._listed_equilibria(x_star, is_output=False)[1]
+        return listed_equilibria(self, x_star, is_output=False)[1]
 
     def steady_states(self, y_star: Any) -> tuple[Tensor, Tensor]:
         """The states (k, n) and inputs (k, m) that hold the output at y_star (p,).
@@ -442,7 +399,7 @@ class PolynomialSystem:
         An entry of None is left free. The list is as complete as that of `steady_inputs`,
         and raises the same errors.
         """
-        return self._listed_equilibria(y_star, is_output=True)
+        return listed_equilibria(self, y_star, is_output=True)
 
     def __repr__(self) -> str:
         return (

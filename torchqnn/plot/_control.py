@@ -72,7 +72,9 @@ def region(
         ax.fill(*edge, facecolor=("C2", 0.25), edgecolor="C2", label="final set")
     if system.state_range is not None:
         lower, upper = (side[pair].numpy() for side in system.state_range)
-        ax.add_patch(Rectangle(lower, *(upper - lower), fill=False, ls=":", ec="0.3", label="training data"))
+        ax.add_patch(
+            Rectangle(tuple(lower), *(upper - lower), fill=False, ls=":", ec="0.3", label="training data")
+        )
     x = _run(certificate, rim(runs, level), steps).x.numpy()
     ax.plot(x[..., pair[0]], x[..., pair[1]], marker=".", markersize=3, **_RUN_STYLE)  # type: ignore[arg-type]
     ax.plot(*setpoint[pair], "k+", markersize=10, label="setpoint")
