@@ -12,6 +12,10 @@ from torchqnn.convex._losses import Loss
 
 # A solver's v may lie just outside the conjugate's domain. These factors pull it in.
 _RETREATS = (1.0, 1 - 1e-8, 1 - 1e-7, 1 - 1e-5, 1 - 1e-3, 0.0)
+_HOW = (
+    "A loss function must map a cvxpy vector of errors to one convex cvxpy expression, "
+    "such as lambda error: cp.sum(cp.abs(error) ** 1.5)."
+)
 
 
 class CustomLoss(Loss):
@@ -23,12 +27,12 @@ class CustomLoss(Loss):
         self._function = function
 
     def expression(self, cp: Any, residual: Any, width: Any) -> Any:
-        cost = self._of_residual(residual)
+        try:
+            cost = self._of_residual(residual)
+        except (TypeError, AttributeError) as error:
+            raise InputError(f"The loss function failed ({error}). {_HOW}") from error
         if not isinstance(cost, cp.Expression) or not cost.is_scalar() or not cost.is_convex():
-            raise InputError(
-                "A loss function must map a cvxpy vector of errors to one convex cvxpy expression, "
-                "such as lambda error: cp.sum(cp.abs(error) ** 1.5)."
-            )
+            raise InputError(_HOW)
         if cost.parameters():
             raise InputError(
                 "The loss must not contain cvxpy Parameters. Write their values into it as numbers."

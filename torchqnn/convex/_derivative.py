@@ -55,6 +55,7 @@ class Sensitivity(NamedTuple):
     d_alpha: Tensor
 
 
+@torch.inference_mode()
 def central_point(problem: Problem, core: type[Core], tol: float) -> tuple[Iterate, Tensor]:
     """Return the points of the central path whose gap is a tenth of `tol`, and which were reached (B,).
 
@@ -83,6 +84,7 @@ def central_point(problem: Problem, core: type[Core], tol: float) -> tuple[Itera
     return iterate, centred
 
 
+@torch.inference_mode()
 def sensitivity(problem: Problem, iterate: Iterate, core: type[Core], gradient: Tensor) -> Sensitivity:
     """Solve the Newton system at a central `iterate` once, for `gradient` (B, k, k)."""
     dual = (gradient + gradient.mT)[:, None] / 2

@@ -26,7 +26,8 @@ def require_group() -> torch.device:
 @contextmanager
 def all_or_none() -> Iterator[None]:
     """Make an error on one rank an error on all, so that none is left waiting for the others."""
-    failed = torch.zeros(dist.get_world_size(), device=require_group())
+    device = require_group()
+    failed = torch.zeros(dist.get_world_size(), device=device)
     try:
         yield
     except Exception:

@@ -21,8 +21,6 @@ _RESOLUTION = 1e-14
 _REFINE_BELOW = 1e-4
 _SHORT_STEP = 1e-3
 _PATIENCE = 6
-_CENTRING = 2
-_CAUTION = (0.9, 0.09)
 
 
 @dataclass(frozen=True)
@@ -117,7 +115,7 @@ def starting_point(problem: Problem) -> Iterate:
     scale = problem.loss.value(problem.residual(least), problem.width) + problem.beta * problem.values.norm(
         dim=1
     )
-    mu = 2 * scale / (barrier.degree(problem.operator.num_rows) or degree(problem))
+    mu = scale / (barrier.degree(problem.operator.num_rows) or degree(problem))
     # This rho makes Z = mu inv(S) satisfy the trace condition.
     slack = (beta * (0.5 + (0.5 - 1 / size) * signature(size, beta)))[:, None].expand(-1, 2, -1)
     lam = mu.sqrt()[:, None, None].expand_as(slack)
@@ -183,7 +181,7 @@ class Linearisation:
         curvature = (predictor.zeta * predictor.slack).sum((1, 2, 3))
         curvature = curvature + (predictor.loss[0] * predictor.loss[1]).flatten(1).sum(1)
         reached = (1 - length + length**2 * curvature / (self._degree * self.mu)).clamp(0, 1)
-        mu = self.mu * reached**_CENTRING
+        mu = self.mu * reached**2
         if least_mu is not None:
             # The correction describes a step to mu = 0, and misleads one that stops well short of it.
             trusted = self.mu > 10 * least_mu
@@ -202,7 +200,8 @@ class Linearisation:
     def move(self, step: Step, shrinkage: Tensor) -> tuple[Iterate, Tensor]:
         """Go most of the way to the boundary. Return the new iterate and the length (B,), 0 on breakdown."""
         old, reach = self.iterate, 1 / shrinkage.clamp_min(0.5)
-        length = (reach * (_CAUTION[0] + _CAUTION[1] * reach.clamp_max(1))).clamp_max(1)
+        # A short step is a sign of poor centring, so it keeps further from the boundary.
+        length = (reach * (0.85 + 0.14 * reach.clamp_max(1))).clamp_max(1)
 
         def advanced(value: Tensor, change: Tensor) -> Tensor:
             return torch.addcmul(value, length.view(-1, *[1] * (value.ndim - 1)), change)

@@ -96,8 +96,8 @@ def solve(problem: Problem, settings: Settings) -> Solution:
             break
         index, before = problem.indices()[unsolved], ledger.gap
         try:
-            # A caller's autocast would turn the float32 iterations into half precision.
-            with torch.autocast(index.device.type, enabled=False):
+            # Inference mode makes small operations a third faster. Autocast would halve their precision.
+            with torch.inference_mode(), torch.autocast(index.device.type, enabled=False):
                 timed_out = _attempt(attempt, index, ledger, iterations, settings)
         except SolverError:
             if len(plan) == 1:

@@ -40,7 +40,9 @@ def balance(factor: Tensor) -> Tensor:
 def least_alpha_norm(z: Tensor) -> Tensor:
     """Return the least |alpha|_1 (...) of any network that computes `z` (..., k, k). It is differentiable."""
     # The scale maximises the expression, so by the envelope theorem it needs no gradient.
-    scale = _best_scale(z.detach(), accuracy=1e-7)
+    scale = _best_scale(z.detach(), accuracy=1e-12)
+    # The norm, unlike the blocks, can be evaluated at the boundary itself.
+    scale = torch.where(scale.log() > _LOG_SCALE_RANGE[0] + 1e-9, scale, 0)
     return torch.linalg.eigvalsh(_scale_last(z, scale)).abs().sum(-1) / (1 + scale**2)
 
 
