@@ -44,7 +44,7 @@ def fit_peer(name, x, y, classifies):
 
     if name == "MLP":
         kind = neural_network.MLPClassifier if classifies else neural_network.MLPRegressor
-        model = kind(100, learning_rate_init=0.01, max_iter=1000, random_state=0)
+        model = kind(hidden_layer_sizes=[100], learning_rate_init=0.01, max_iter=1000, random_state=0)
         model.fit(x, y.argmax(1) if classifies else y.squeeze())
         size = sum(array.size for array in model.coefs_ + model.intercepts_)
         return model.predict_proba if classifies else model.predict, size

@@ -54,6 +54,7 @@ FORMS = {
     "thousands commas": lambda n: text(n, "\t", lambda value: f"{value:,}"),
     "thousands spaces": lambda n: text(n, ";", lambda value: german(value).replace(".", "\u202f")),
     "currency": lambda n: text(n, ",", lambda value: f"${value}"),
+    "units in the cells": lambda n: text(n, ",", lambda value: f"{value} kg/m3"),
     "minus signs": lambda n: text(n).replace("-", "\u2212"),
     "fortran": lambda n: text(n, " ", lambda value: f"{value:.8E}".replace("E", "D")),
     "byte-order mark": lambda n: text(n).encode("utf-8-sig"),
@@ -152,6 +153,10 @@ def test_numbered_and_unnamed_headers_from_pandas_are_headers(read):
     assert (list(table.columns), len(table)) == (["0", "1", "2"], 8)
     table = read(pd.DataFrame(values(8), columns=NAMES).to_csv())
     assert (list(table.columns), len(table)) == (["column 1", *NAMES], 8)
+
+
+def test_different_units_are_not_taken_for_one(read):
+    assert read("mass,y\n1 g,1\n2 kg,2\n")["mass"].tolist() == ["1 g", "2 kg"]
 
 
 def test_text_stays_text(read):

@@ -26,11 +26,11 @@ class Holdout:
 def hold_out(estimator: Any, x: pd.DataFrame, y: pd.DataFrame, *, share: float, seed: int) -> Holdout | None:
     """Repeat the whole fit, the choice of beta included, without a share of the rows, and score on those.
 
-    Returns None if that leaves fewer than two rows on either side.
+    Returns None if that leaves fewer than two rows to score on, or no two different rows to learn from.
     """
     classifies = is_classifier(estimator)
     test = _test_rows(y.iloc[:, 0].to_numpy() if classifies else np.zeros(len(y)), share, seed)
-    if min(test.sum(), (~test).sum()) < 2:
+    if min(test.sum(), x[~test].nunique().max()) < 2:
         return None
     targets = y.to_numpy()
     known = targets[~test, 0] if classifies else targets[~test]

@@ -54,7 +54,7 @@ def _has_data(rows: list[Row]) -> bool:
 
 
 def _sheet_rows(book: pd.ExcelFile, name: str, limit: int | None = None) -> list[Row]:
-    grid = book.parse(name, header=None, dtype=object, na_filter=False, nrows=limit)
+    grid = pd.read_excel(book, name, header=None, dtype=object, na_filter=False, nrows=limit)
     rows = (Row(i + 1, [_cell_text(value) for value in values]) for i, values in enumerate(grid.to_numpy()))
     return [row for row in rows if any(row.cells)]
 

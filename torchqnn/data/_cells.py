@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -34,6 +35,7 @@ def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 _EITHER_MARK = re.compile(r"\D*[1-9]\d{0,2}[.,]\d{3}\D*")
+_UNIT = re.compile(r"(?<=\d)(\s[^\d\s]\S*|[^\d\s.,]{2,}\d?)$")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
 
@@ -107,6 +109,7 @@ def typed_table(
         decimal: The decimal mark, if the user gave one.
         point_is_usual: Whether 1.234 may be read as a fraction when nothing in the file says otherwise.
     """
+    columns = [_without_unit(cells) for cells in columns]
     marks = [decimal or shown_decimal_mark(cells) for cells in columns]
     shown = set(marks) - {None}
     typed = {}
@@ -122,6 +125,15 @@ def typed_table(
     }:
         table.attrs["codes"] = codes  # one string a column, because pandas deep-copies attrs at every step
     return table
+
+
+def _without_unit(cells: Sequence[str]) -> Sequence[str]:
+    """The cells less a unit that they all end in, as in "12 kg". Other columns stay as they are."""
+    first = next((cell for cell in cells if not is_gap(cell)), "")
+    if (unit := _UNIT.search(first)) is None or is_number(first):
+        return cells
+    bare = [cell.removesuffix(unit[0].strip()).strip() for cell in cells]
+    return bare if all(is_gap(cell) or is_number(cell) for cell in bare) else cells
 
 
 def are_codes(cells: Sequence[str]) -> bool:
@@ -142,11 +154,10 @@ def _refuse_either_mark(name: str, cells: Sequence[str], rows: Sequence[int], *,
 
 def _typed_column(cells: Sequence[str], decimal: str) -> np.ndarray | pd.Series:
     """Floats if every cell is a number or a gap, text if words dominate, and otherwise a mixture."""
-    if decimal == "." and not any("_" in cell for cell in cells):  # float() would read 2024_01 as a number
-        try:
-            return np.array(cells, dtype=np.float64)
-        except ValueError:
-            pass
+    # float() would read 2024_01 as a number, and a thousands point as a decimal one.
+    if not re.search("_" if decimal == "." else "[_.]", "".join(cells)):
+        with suppress(ValueError):
+            return np.array([cell.replace(decimal, ".") for cell in cells], dtype=np.float64)
     values = {cell: np.nan if is_gap(cell) else parse_number(cell, decimal) for cell in set(cells)}
     words = sum(values[cell] is None for cell in cells)
     if words == 0:
