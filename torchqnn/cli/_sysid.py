@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
+import itertools
 import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -31,9 +32,9 @@ def _register_identify(subparsers: _common.Subparsers) -> None:
         subparsers,
         "identify",
         summary="identify a dynamic model from recordings of a plant",
-        details="Rows are samples in time order, and a missing cell is a gap. Lags and beta are chosen by "
-        "free runs on held-out blocks unless they are given.",
-        example="torchqnn identify tank.csv --input pump --output level --out tank.safetensors --test later.csv",
+        details="Rows are samples in time order, and a missing cell or an empty row is a gap. "
+        "Lags and beta are chosen by free runs on held-out blocks unless they are given.",
+        example="torchqnn identify tank.csv --input pump --output level --out tank.safetensors",
         run=_identify,
     )
     parser.add_argument("files", nargs="+", metavar="FILE", help="one recording in each file")
@@ -149,7 +150,7 @@ def _record(
 
     try:
         split, names = len(find_columns(table, inputs)), find_columns(table, [*inputs, *outputs])
-        chosen = take_columns(table, names)
+        chosen = _with_empty_rows(take_columns(table, names))
         signals = chosen.iloc[rows or slice(None)]
         if len(signals) == 0 or (rows and (rows.stop or 0) > len(chosen)):
             raise InputError(f"The range of rows is empty or too long: the file has {len(chosen)} samples.")
@@ -158,8 +159,19 @@ def _record(
         raise InputError(f"{path}: {error}") from error
     notes = list(table.attrs.get("notes", []))
     if missing := int(signals.isna().any(axis=1).sum()):
-        notes.append(f"{missing} of the {len(signals)} samples in {path} have a missing cell.")
+        first = signals.isna().any(axis=1).idxmax()
+        notes.append(
+            f"{missing} of the {len(signals)} samples in {path} have a missing cell, from row {first}."
+        )
     return _Record(signals.iloc[:, :split], signals.iloc[:, split:], notes)
+
+
+def _with_empty_rows(table: pd.DataFrame) -> pd.DataFrame:
+    """Put back, as gaps, the rows that the reader skipped between samples. Double spacing is no gap."""
+    numbers = table.index.tolist()
+    spacing = min((later - earlier for earlier, later in itertools.pairwise(numbers)), default=1)
+    skipped = (range(earlier + spacing, later, spacing) for earlier, later in itertools.pairwise(numbers))
+    return table.reindex(sorted(itertools.chain(numbers, *skipped)))
 
 
 def _identify(args: argparse.Namespace) -> None:

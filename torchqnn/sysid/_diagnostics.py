@@ -86,7 +86,7 @@ def shortcomings(recordings: Recordings, structure: Structure, input_names: Sequ
 
 
 def _excites(recordings: Recordings, channel: int, order: int, stride: int) -> bool:
-    """Whether `order` shifted copies are independent. The stride keeps a slow but rich signal from failing."""
+    """Whether `order` shifted copies are independent. The stride lets a slow but rich signal pass."""
     stride = max(1, min(stride, recordings.longest // (4 * order)))
     rows = recordings.rows((order - 1) * stride)
     if len(rows) <= order:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
 
 from torchqnn._errors import InputError
 from torchqnn.control import PolynomialSystem
@@ -16,12 +18,24 @@ from torchqnn.sysid._structure import Regressor, num_squared, regressors_of
 if TYPE_CHECKING:
     from torchqnn.sysid._model import DynamicModel
 
+# The share of an output's spread below which a term, at its largest in the training data, is not printed.
+_NEGLIGIBLE = 1e-11
+
 
 def equation_text(model: DynamicModel) -> str:
-    """One difference equation for each output."""
+    """One difference equation for each output, without the terms that are only rounding error."""
     labels = model.regressor_names
+    reach = torch.maximum(model.lower.abs(), model.upper.abs()).maximum(model.scale)
+    sizes = reach[[channel for channel, _ in regressors_of(model.structure)]].tolist()
     equations = []
-    for name, polynomial in zip(model.output_names, _expanded(model, variables(len(labels))), strict=True):
+    for index, row in enumerate(_expanded(model, variables(len(labels)))):
+        name, least = model.output_names[index], _NEGLIGIBLE * float(model.scale[index])
+        kept = {
+            key: value
+            for key, value in row.terms.items()
+            if abs(value) * math.prod(map(pow, sizes, key)) > least
+        }
+        polynomial = Polynomial(len(labels), kept)
         # Lines may break only before a sign, so every other space is hidden from the wrapping.
         text = f"{name}(t) = {format_polynomial(polynomial, labels)}".replace(" ", "\0")
         text = text.replace("\0+\0", " +\0").replace("\0-\0", " -\0")

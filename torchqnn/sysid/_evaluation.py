@@ -65,7 +65,7 @@ class Evaluation:
 
 
 def scores(measured: Tensor, predicted: Tensor) -> tuple[Tensor, Tensor]:
-    """The RMSE and the fit percentage of each output. NaN in `predicted`, a divergence, is infinitely wrong."""
+    """The RMSE and fit percentage of each output. NaN in `predicted`, a divergence, is infinitely wrong."""
     rmse = (predicted - measured).square().mean(dim=0).sqrt().nan_to_num(math.inf, math.inf)
     return rmse, 100 * (1 - rmse / measured.std(dim=0, correction=0))
 

@@ -44,8 +44,8 @@ class Holdout:
         self.rows = rows = recordings.rows(history)
         if len(rows) < _MOST_BLOCKS:
             raise InputError(
-                f"Only {len(rows)} samples have the {history} earlier ones that the lags need, which is too few "
-                "to hold any out. Record more, or give numbers for the lags and beta and leave refine off."
+                f"Only {len(rows)} samples have the {history} earlier ones that the lags need: too few "
+                "to hold any out. Record more, or give numbers for the lags and beta, without refine."
             )
         self.is_long = len(rows) >= _LONG_RECORD
         count = 4 if self.is_long else _MOST_BLOCKS if len(rows) < _SHORT_RECORD else 6

@@ -160,9 +160,9 @@ def _disappointments(task: Task, fit: Fit, outcome: _search.Outcome | None) -> I
         )
     elif outcome is not None and outcome.shortened and task.recordings.num_inputs:
         yield DivergenceWarning(
-            "In long free runs every candidate diverged or did no better than the mean, so the model was chosen "
-            f"by predictions {outcome.holdout.horizon} steps ahead. That is to be expected if the plant is "
-            "unstable; give horizon to choose the length yourself."
+            "In long free runs every candidate diverged or did no better than the mean, so the model was "
+            f"chosen by predictions {outcome.holdout.horizon} steps ahead. That is to be expected if the "
+            "plant is unstable; give horizon to choose the length yourself."
         )
     if fit.result.status != "optimal":
         yield ConvergenceWarning(

@@ -146,7 +146,7 @@ class DynamicModel(nn.Module):
             batch = torch.broadcast_shapes(inputs.shape[:-2], initial.shape[:-2])
         except RuntimeError:
             raise InputError(
-                f"The batch axes of u {tuple(inputs.shape)} and y_initial {tuple(initial.shape)} do not match."
+                f"The batch axes of u {tuple(inputs.shape)} and y_initial {tuple(initial.shape)} differ."
             ) from None
         initial = initial.expand(*batch, -1, -1)
         signals = torch.cat(
@@ -246,7 +246,8 @@ class DynamicModel(nn.Module):
     def extra_repr(self) -> str:
         """Describe the signals and the lags."""
         sampling = "" if self.dt is None else f", dt = {self.dt:g}"
-        return f"{', '.join(self.input_names) or 'no input'} -> {', '.join(self.output_names)}{sampling}; {self.structure}"
+        inputs, outputs = ", ".join(self.input_names) or "no input", ", ".join(self.output_names)
+        return f"{inputs} -> {outputs}{sampling}; {self.structure}"
 
     def __str__(self) -> str:
         terms = num_terms(self.structure) * len(self.output_names)

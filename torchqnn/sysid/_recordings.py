@@ -167,7 +167,8 @@ def _tables(data: Any, name: str, names: Sequence[str] | None) -> list[Tensor]:
             )
         if table.isinf().any():
             raise InputError(
-                f"{name} is infinite at row {int(table.isinf().nonzero()[0, 0])}. Mark missing samples with NaN."
+                f"{name} is infinite at row {int(table.isinf().nonzero()[0, 0])}. "
+                "Mark missing samples with NaN."
             )
         tables.append(table[:, None] if table.ndim == 1 else table)
     widths = sorted({table.shape[1] for table in tables})

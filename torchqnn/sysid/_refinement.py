@@ -98,7 +98,7 @@ def _linearise(
 ) -> tuple[Tensor, Tensor]:
     """The free run's Jacobian (steps * outputs, outputs * directions), and its errors (steps * outputs,).
 
-    The sensitivities obey J(t) = direct(t) + Σ slope(t, lag) J(t - lag), which is one banded triangular system.
+    The sensitivities obey J(t) = direct(t) + Σ slope(t, lag) J(t - lag), one banded triangular system.
     """
     outputs = len(form)
     simulated = free_run(form[None], structure, runs.windows[None], runs.history)[0]

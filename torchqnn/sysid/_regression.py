@@ -105,7 +105,7 @@ class Regression:
         ]
 
     def _constraints(self) -> LinearConstraints | None:
-        """The network is zero on each forbidden term, and at rest, where the linear model is already right."""
+        """The network is zero on each forbidden term, and at rest, where the linear model is right."""
         forbidden = (~self._task.free_terms(self._structure)).nonzero()[:, 0]
         terms = torch.nn.functional.one_hot(forbidden, len(input_products(self._structure)))
         matrices = torch.nn.functional.pad(forms_from(terms.double()), (0, 1, 0, 1))

@@ -71,7 +71,8 @@ class Identification:
         if self.refined:
             verdict = "then refined on the free-run error, so no longer certified optimal"
         lines = [
-            f"Convex fit: {self.samples} samples, {self.loss} loss, beta {self.beta:.3g}, gap {self.gap:.1e}, {verdict}"
+            f"Convex fit: {self.samples} samples, {self.loss} loss, beta {self.beta:.3g}, "
+            f"gap {self.gap:.1e}, {verdict}"
         ]
         if self.holdout_error is not None:
             before = f", from {self.convex_holdout_error:.2%}" if self.refined else ""
@@ -81,24 +82,25 @@ class Identification:
             )
         if self.screened:
             lines.append(
-                f"Search: {self.screened} structures screened, {len(self.candidates)} convex fits compared; "
+                f"Search: structures screened {self.screened}, convex fits compared {len(self.candidates)}; "
                 f"the autocorrelation hints at output lags {list(self.suggested_lags)}"
             )
         return "\n".join(lines)
 
 
 def structure_from(fields: dict[str, Any]) -> Structure:
-    """Undo `dataclasses.asdict` and JSON, which turns tuples into lists."""
-    return Structure(
-        **{name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()}
-    )  # type: ignore[arg-type]
+    return Structure(**_with_tuples(fields))
 
 
 def identification_from(fields: dict[str, Any]) -> Identification:
-    candidates = tuple(
+    restored = _with_tuples(fields)
+    restored["candidates"] = tuple(
         Candidate(structure_from(each["structure"]), each["beta"], each["holdout_error"])
         for each in fields["candidates"]
     )
-    return Identification(
-        **fields | {"suggested_lags": tuple(fields["suggested_lags"]), "candidates": candidates}
-    )
+    return Identification(**restored)
+
+
+def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
+    """Undo JSON, which turns tuples into lists."""
+    return {name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()}

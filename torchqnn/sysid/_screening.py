@@ -60,7 +60,8 @@ def handicapped(error: float, structure: Structure) -> float:
 def is_admissible(structure: Structure, space: Space, holdout: Holdout) -> bool:
     """Whether the hold-out can score a structure, the data determine it, and its fits are quick enough."""
     problems = len(holdout.folds) * len(structure.output_lags)
-    widest = max(40 if problems <= 2 else 28 if problems <= 8 else 22, 2 * num_features(space.smallest))
+    least = num_features(space.smallest)
+    widest = max(40 if problems <= 2 else 28 if problems <= 8 else 22, least + min(least, 15))
     return (
         0 < num_features(structure) <= widest
         and structure.history <= space.history

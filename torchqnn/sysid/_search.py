@@ -30,6 +30,8 @@ _FRACTIONS = (1.01, 3e-1, 1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 1e-4, 1e-5, 0.0)
 _MOST_FINALISTS = 3
 # A hold-out error from here on is hardly better than the mean's, which is 1.
 _USELESS = 0.95
+# One below this is rounding, and no other structure can do better.
+_EXACT = 1e-7
 # The budget for convex fits, in units of the cost of one problem with 231 terms (20 features).
 _WORK = 24
 # Refinement costs rows x outputs³. Up to here it can afford more than one start.
@@ -113,6 +115,8 @@ def _finalists(errors: dict[Structure, float], holdout: Holdout) -> list[Structu
         if not chosen or (promising and spent + cost <= _WORK):
             chosen.append(structure)
             spent += cost
+            if errors[structure] < _EXACT:
+                break
     return chosen
 
 

@@ -1,0 +1,262 @@
+"""Free-run errors on public plants: one automatic recipe, beside linear ARX and SysIdentPy.
+
+Every contestant chooses its settings on the training record alone. A run starts from the first outputs of the
+test record, which are not scored.
+"""
+
+import itertools
+import math
+import warnings
+from collections.abc import Callable
+from functools import partial
+from importlib.util import find_spec
+from typing import NamedTuple
+
+import numpy as np
+from _datasets import data_file
+from _harness import measure, print_table, run_cases, timed
+
+Record = tuple[np.ndarray, np.ndarray]
+Simulator = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+class Plant(NamedTuple):
+    """Where a plant's records are, and how they are scored."""
+
+    title: str
+    file: str
+    inputs: list
+    outputs: list
+    train: slice
+    tests: dict[str, slice]
+    initial: int
+    target: str
+    factor: float = 1.0
+    test_columns: tuple[list, list] | None = None
+
+
+_DRIVES = (np.s_[:400], {"test": np.s_[400:]}, 10)
+_SILVERBOX_TESTS = {
+    "multisine": np.s_[105712:127400],
+    "arrow": np.s_[100:40575],
+    "arrow, no extrapolation": np.s_[100:32100],
+}
+PLANTS = {
+    "silverbox": Plant(
+        "Silverbox, in mV",
+        "SNLS80mV.mat",
+        ["V1"],
+        ["V2"],
+        np.s_[40650:105712],
+        _SILVERBOX_TESTS,
+        50,
+        "0.28 on the multisine",
+        1e3,
+    ),
+    "wiener-hammerstein": Plant(
+        "Wiener-Hammerstein, in mV",
+        "WienerHammerBenchMark.mat",
+        ["uBenchMark"],
+        ["yBenchMark"],
+        np.s_[5200:105200],
+        {"test": np.s_[105200:184000]},
+        50,
+        "15.2",
+        1e3,
+    ),
+    "drives-1": Plant("Coupled drives, first record", "DATAUNIF.csv", [0], [2], *_DRIVES, "0.115"),
+    "drives-2": Plant("Coupled drives, second record", "DATAUNIF.csv", [1], [3], *_DRIVES, "0.100"),
+    "robot-arm": Plant(
+        "Flexible robot arm", "robot_arm.dat", [0], [1], np.s_[:700], {"test": np.s_[700:]}, 20, "0.012"
+    ),
+    "tanks": Plant(
+        "Cascaded tanks, in V",
+        "dataBenchmark.csv",
+        [0],
+        [2],
+        np.s_[:],
+        {"test": np.s_[:]},
+        50,
+        "0.75 convex, 0.50 refined",
+        test_columns=([1], [3]),
+    ),
+    "winding": Plant(
+        "Winding process, two tensions",
+        "winding.dat",
+        [0, 1, 2, 3, 4],
+        [5, 6],
+        np.s_[:1750],
+        {"test": np.s_[1750:]},
+        20,
+        "no worse than linear ARX",
+    ),
+}
+
+
+def load(plant: Plant, quick: bool) -> tuple[Record, dict[str, Record]]:
+    """Return the training record and the test records, each as inputs (T, m) and outputs (T, p)."""
+    path = data_file(f"sysid/{plant.file}")
+    if path.suffix == ".mat":
+        from scipy.io import loadmat
+
+        columns = loadmat(path)
+    else:
+        options = {"delimiter": ",", "skip_header": 1} if path.suffix == ".csv" else {}
+        columns = np.genfromtxt(path, **options).T
+
+    def record(names: tuple[list, list], rows: slice) -> Record:
+        u, y = (np.column_stack([columns[name].ravel() for name in side])[rows] for side in names)
+        return (u[:300], y[:300]) if quick else (u, y)
+
+    names = (plant.inputs, plant.outputs)
+    tests = {name: record(plant.test_columns or names, rows) for name, rows in plant.tests.items()}
+    return record(names, plant.train), tests
+
+
+def rmse(simulate: Simulator, record: Record, initial: int) -> np.ndarray:
+    """Return each output's free-run error, which is infinite if the run diverged."""
+    u, y = record
+    with warnings.catch_warnings(action="ignore"):
+        errors = np.sqrt(np.mean((np.asarray(simulate(u, y[:initial])) - y)[initial:] ** 2, axis=0))
+    return np.where(np.isfinite(errors), errors, math.inf)
+
+
+def ours(plant: Plant, quick: bool) -> dict:
+    """The recipe, and the convex model that it would have returned without `refine`."""
+    from torchqnn import sysid
+
+    train, tests = load(plant, quick)
+    with timed():
+        model = sysid.identify(*train, refine=True, **{"max_lag": 1, "beta": 1.0} if quick else {})
+    winner = model.identification.candidates[0]
+    convex = sysid.identify(*train, beta=winner.beta, **vars(winner.structure))
+
+    def row(model: sysid.DynamicModel) -> dict:
+        fit = model.identification
+        errors = {name: rmse(model.simulate, record, plant.initial) for name, record in tests.items()}
+        proof = "refined" if fit.refined else f"gap {fit.gap:.0e}"
+        return {"errors": errors, "choice": f"{model.structure}, beta {fit.beta:.2g}, {proof}"}
+
+    return row(model) | {"convex": row(convex)}
+
+
+def tuned(fit: Callable[..., Simulator], settings: list[dict], plant: Plant, quick: bool) -> dict:
+    """Give a peer the settings with the least free-run error on the last quarter of the training record."""
+    (u, y), tests = load(plant, quick)
+    split = 3 * len(y) // 4
+    holdout = u[split:][:5000], y[split:][:5000]
+
+    def holdout_error(setting: dict) -> float:
+        errors = rmse(fit(u[:split], y[:split], **setting), holdout, plant.initial)
+        return float(np.linalg.norm(errors / y.std(axis=0)))
+
+    with timed():
+        best = min(settings[:2] if quick else settings, key=holdout_error)
+        simulate = fit(u, y, **best)
+    errors = {name: rmse(simulate, record, plant.initial) for name, record in tests.items()}
+    return {"errors": errors, "choice": ", ".join(f"{key.replace('_', ' ')} {best[key]}" for key in best)}
+
+
+def fit_arx(
+    u: np.ndarray, y: np.ndarray, *, output_lags: int, input_lags: int, first_input_lag: int
+) -> Simulator:
+    """Least squares on lagged outputs, lagged inputs and a constant."""
+    history = max(output_lags, input_lags)
+
+    def lagged(signal: np.ndarray, lags: range) -> np.ndarray:
+        return np.hstack([signal[history - lag : len(signal) - lag] for lag in lags])
+
+    def driving(u: np.ndarray) -> np.ndarray:
+        return np.hstack([lagged(u, range(first_input_lag, input_lags + 1)), np.ones((len(u) - history, 1))])
+
+    past = lagged(y, range(output_lags, 0, -1))
+    weights = np.linalg.lstsq(np.hstack([past, driving(u)]), y[history:])[0]
+    feedback, feedforward = np.split(weights, [past.shape[1]])
+
+    def simulate(u: np.ndarray, y_initial: np.ndarray) -> np.ndarray:
+        run = np.vstack([y_initial, (driving(u) @ feedforward)[len(y_initial) - history :]])
+        for step in range(len(y_initial), len(u)):
+            run[step] += run[step - output_lags : step].ravel() @ feedback
+        return run
+
+    return simulate
+
+
+def arx(plant: Plant, quick: bool) -> dict:
+    lags = [count for count in (1, 2, 3, 4, 6, 10, 20) if count <= plant.initial]
+    names = ("output_lags", "input_lags", "first_input_lag")
+    settings = [dict(zip(names, values, strict=True)) for values in itertools.product(lags, lags, (0, 1))]
+    return tuned(fit_arx, settings, plant, quick)
+
+
+def fit_frols(u: np.ndarray, y: np.ndarray, *, degree: int, lags: int, terms: int) -> Simulator:
+    """SysIdentPy's forward selection, with one model for each output since it has no multi-output form."""
+    from sysidentpy.basis_function import Polynomial
+    from sysidentpy.model_structure_selection import FROLS
+    from sysidentpy.parameter_estimation import LeastSquares
+
+    def advanced(u: np.ndarray) -> np.ndarray:
+        # Its lags start at 1, so this is how it gets to read u(t) as the other contestants may.
+        return np.vstack([u[1:], u[-1:]])
+
+    models = []
+    for output in y.T:
+        model = FROLS(
+            ylag=lags,
+            xlag=lags if u.shape[1] == 1 else [list(range(1, lags + 1))] * u.shape[1],
+            order_selection=False,
+            n_terms=terms,
+            estimator=LeastSquares(),
+            basis_function=Polynomial(degree=degree),
+        )
+        with warnings.catch_warnings(action="ignore"):
+            models.append(model.fit(X=advanced(u), y=output[:, None]))
+
+    def simulate(u: np.ndarray, y_initial: np.ndarray) -> np.ndarray:
+        start = len(y_initial) - lags
+        runs = [
+            model.predict(X=advanced(u)[start:], y=y_initial[start:, [index]])
+            for index, model in enumerate(models)
+        ]
+        return np.vstack([y_initial[:start], np.hstack(runs)])
+
+    return simulate
+
+
+def frols(plant: Plant, quick: bool) -> dict:
+    shapes = [(2, 3), (3, 3), (2, 6), (2, 10)] if len(plant.inputs) == 1 else [(2, 2), (3, 2), (2, 4)]
+    settings = [
+        {"degree": degree, "lags": lags, "terms": terms} for degree, lags in shapes for terms in (10, 25)
+    ]
+    return tuned(fit_frols, settings, plant, quick)
+
+
+def compare(plant: Plant, quick: bool) -> None:
+    def row(name: str, result: dict, cost: dict) -> dict:
+        errors = {
+            test: ", ".join(f"{plant.factor * each:.4g}" for each in values)
+            for test, values in result["errors"].items()
+        }
+        return {"": name, **errors, **cost, "choice": result["choice"]}
+
+    contestants = {"torchqnn": ours, "linear ARX": arx, "SysIdentPy": frols}
+    if not find_spec("sysidentpy"):
+        print("SysIdentPy is not installed. The benchmark extra has it.\n")
+        del contestants["SysIdentPy"]
+    rows = []
+    for name, contestant in contestants.items():
+        run = measure(contestant, plant, quick)
+        rows.append(row(name, run.value, {"time (s)": run.seconds, "peak (GB)": run.peak_gb}))
+        if "convex" in run.value:
+            rows.append(row(f"{name}, convex only", run["convex"], {}))
+    print_table(rows)
+
+
+def case(plant: Plant) -> Callable[[bool], None]:
+    run = partial(compare, plant)
+    run.__doc__ = f"{plant.title}. Free-run RMSE; target: {plant.target}."
+    return run
+
+
+if __name__ == "__main__":
+    run_cases({name: case(plant) for name, plant in PLANTS.items()}, __doc__)
