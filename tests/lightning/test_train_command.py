@@ -62,9 +62,20 @@ def test_a_config_can_hold_its_own_small_table(capsys):
     assert json.loads(capsys.readouterr().out)["gap"] <= 1e-6
 
 
-def test_print_config_lists_the_settings(capsys):
-    assert train("mnist_paper", "--print_config") == 0
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_print_config_lists_the_settings_of_any_unicode_file(encoding, capsys):
+    Path("own.yaml").write_text(
+        "# é\n" + (CONFIGS / "mnist_paper.yaml").read_text(), encoding, newline="\r\n"
+    )
+    assert main(["train", "--config", "own.yaml", "--print_config"]) == 0
     assert yaml.safe_load(capsys.readouterr().out)["model"]["loss"] == "linf"
+
+
+@pytest.mark.parametrize(("content", "message"), [(b"\n# \xe9\n", "text (see line 2)"), (b"\n", "is empty")])
+def test_a_config_that_cannot_be_read_is_named(content, message, capsys):
+    Path("own.yaml").write_bytes(content)
+    assert main(["train", "--config", "own.yaml"]) == 1
+    assert message in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import argparse
+import codecs
 import time
+from pathlib import Path
 from typing import Any
 
+from torchqnn._errors import InputError
 from torchqnn.cli._common import Subparsers, add_command, add_json_option, print_report, show_progress
 
 _LABELS = {"num_neurons": "Neurons", "time": "Seconds"}
@@ -31,20 +34,23 @@ def register(subparsers: Subparsers) -> None:
     parse_own_options = parser.parse_known_args
 
     def keep_other_options(*args: Any, **kwargs: Any) -> tuple[argparse.Namespace, list[str]]:
-        namespace, namespace.overrides = parse_own_options(*args, **kwargs)
+        namespace, others = parse_own_options(*args, **kwargs)
+        namespace.overrides = others
         return namespace, []
 
-    parser.parse_known_args = keep_other_options  # type: ignore[method-assign]
+    parser.parse_known_args = keep_other_options  # type: ignore[assignment, method-assign]
 
 
 def run(args: argparse.Namespace) -> int | None:
     """Train, test and report."""
-    for path in filter(None, [*args.config, args.ckpt_path]):
-        open(path, "rb").close()  # A wrong name should not have to wait for Lightning's import.
+    # A wrong file should not have to wait for Lightning's import.
+    configs = [f"--config={_config_source(path)}" for path in args.config]
+    if args.ckpt_path is not None:
+        open(args.ckpt_path, "rb").close()
     from torchqnn.lightning._cli import configure, fit_and_test
 
     try:
-        cli = configure([*(f"--config={path}" for path in args.config), *args.overrides], show_progress())
+        cli = configure([*configs, *args.overrides], show_progress())
     except SystemExit as stop:  # after --print_config
         return int(stop.code or 0)
     start = time.perf_counter()
@@ -54,6 +60,20 @@ def run(args: argparse.Namespace) -> int | None:
             args, report, [_line(name, value) for name, value in report.items() if value is not None]
         )
     return None
+
+
+def _config_source(path: str) -> str:
+    """Return the path, or for UTF-16, which PowerShell writes and the parser cannot open, the text."""
+    content = Path(path).read_bytes()
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = content.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path} is not Unicode text (see line {line}). Save it as UTF-8") from error
+    if not text.strip():
+        raise InputError(f"{path} is empty. Give a config with the sections model, data and trainer")
+    return text if wide else path
 
 
 def _line(name: str, value: Any) -> tuple[str, str]:

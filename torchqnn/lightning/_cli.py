@@ -27,12 +27,12 @@ def configure(arguments: list[str], progress: bool) -> LightningCLI:
     """Build the module, the data and the trainer that the arguments describe."""
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "LightningCLI's args parameter")
+            warnings.filterwarnings("ignore", "LightningCLI's args parameter|Starting from v1.9.0")
             return LightningCLI(
                 QuadraticModule,
                 LightningDataModule,
                 subclass_mode_data=True,
-                trainer_defaults={"enable_progress_bar": progress},
+                trainer_defaults={"enable_progress_bar": progress, "enable_model_summary": False},
                 save_config_kwargs={"overwrite": True},
                 seed_everything_default=0,
                 parser_class=_Parser,
@@ -51,7 +51,7 @@ def fit_and_test(cli: LightningCLI, checkpoint: str | None) -> dict[str, Any]:
         _require_checkpoint(checkpoint)
     # Lightning draws on standard output, which is kept for the report.
     with redirect_stdout(sys.stderr), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "You defined a `validation_step`|.*treespec|Starting from v1.9.0")
+        warnings.filterwarnings("ignore", "You defined a `validation_step`|.*treespec")
         if isinstance(data, InMemoryDataModule):
             # Workers would only slow these loaders down, and the scores leave repeated rows out.
             warnings.filterwarnings("ignore", ".*does not have many workers|Using `DistributedSampler`")

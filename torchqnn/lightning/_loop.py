@@ -15,6 +15,12 @@ _WARM_UP = 0.3
 _FIRST_RATE = 0.04
 
 
+def active_loaders(trainer: Trainer) -> list[Any]:
+    """Return the loaders of the running loop. The trainer's properties may give an earlier run's."""
+    loop: Any = trainer._active_loop
+    return loop._combined_loader.flattened
+
+
 def training_batches(module: LightningModule, progress: bool) -> Iterator[Any]:
     """Yield this rank's training rows once each, as `training_step` would get them."""
     trainer = module.trainer

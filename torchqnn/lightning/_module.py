@@ -15,7 +15,7 @@ from torchqnn.convex import ConvexLayer, ConvexTrainer, FitResult
 from torchqnn.hybrid import HybridModel, _steps
 from torchqnn.hybrid._batches import inputs_of, read_batch
 from torchqnn.hybrid._model import trainable_head
-from torchqnn.lightning._loop import one_cycle, shorten_epoch_to_one_step, training_batches
+from torchqnn.lightning._loop import active_loaders, one_cycle, shorten_epoch_to_one_step, training_batches
 from torchqnn.lightning._scores import Scores
 from torchqnn.nn import Activation, QuadraticLayer
 
@@ -198,14 +198,14 @@ class QuadraticModule(LightningModule):
         """During training, bring the head up to date first."""
         if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking and self.result is None:
             self._refit()
-        self._start_scores(self.trainer.validate_loop if self.trainer.state.fn != "fit" else None)
+        self._start_scores()
 
     def on_test_start(self) -> None:
         """Start the metrics afresh."""
-        self._start_scores(self.trainer.test_loop)
+        self._start_scores()
 
-    def _start_scores(self, loop: Any) -> None:
-        loaders = (loop or self.trainer.fit_loop.epoch_loop.val_loop)._combined_loader.flattened
+    def _start_scores(self) -> None:
+        loaders = active_loaders(self.trainer)
         self._scores = [Scores(loader, self._classes, self.device) for loader in loaders]
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
