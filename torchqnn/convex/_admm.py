@@ -11,7 +11,8 @@ from torchqnn.convex._anderson import Anderson
 from torchqnn.convex._linalg import take
 from torchqnn.convex._problem import Problem, Reply, Report, Run
 from torchqnn.convex._ridge import Ridge
-from torchqnn.convex._splitting import Point, Splitting
+from torchqnn.convex._splitting import Splitting
+from torchqnn.convex._warm_start import WarmStarts
 
 _BATCH_BYTES = 1e9
 _LONGEST_UNCHECKED = 25
@@ -33,13 +34,12 @@ def admm(problem: Problem, tol: float, effort: Effort) -> Run:
     state_bytes = effort.dtype.itemsize * (2 * problem.operator.size**2 + problem.operator.num_rows)
     memory = 20 if state_bytes < 1e6 else 10
     batch_size = max(1, int(_BATCH_BYTES // (state_bytes * (2 * memory + 15))))
-    answers: dict[int, Point] = {}
+    warm_starts = WarmStarts()
     for beta in problem.beta.unique().flip(0):
         for index in problem.indices()[problem.beta == beta].split(batch_size):
-            splitting = Splitting(problem.take(index), ridge, answers)
-            if (
-                yield from _iterate(splitting, Anderson(splitting.state, memory), index, tol, effort, answers)
-            ):
+            splitting = Splitting(problem.take(index), ridge, warm_starts)
+            anderson = Anderson(splitting.state, memory)
+            if (yield from _iterate(splitting, anderson, index, tol, effort, warm_starts)):
                 return
 
 
@@ -49,13 +49,14 @@ def _iterate(
     index: Tensor,
     tol: float,
     effort: Effort,
-    answers: dict[int, Point],
+    warm_starts: WarmStarts,
 ) -> Generator[Report, Reply, bool]:
     """Iterate until every problem is solved or stuck. Return whether time ran out."""
     # Per problem: the gap over the step's length at the last check, when that was, and the record gap.
-    gap_per_length, checked_at, record, record_at = splitting.problem.beta.new_zeros(4, len(index)).unbind()
-    gap_per_length += 10
-    record += math.inf
+    known = [warm_starts.gap_per_length.get(output, 1.0) for output in splitting.problem.output.tolist()]
+    gap_per_length = splitting.problem.beta.new_tensor(known)
+    checked_at, record_at = torch.zeros_like(gap_per_length), torch.zeros_like(gap_per_length)
+    record = torch.full_like(gap_per_length, math.inf)
     for iteration in range(1, effort.max_iterations + 1):
         step = splitting.step()
         length = (step.norm(dim=1) / (splitting.state + step).norm(dim=1)).double()
@@ -84,7 +85,8 @@ def _iterate(
         if not going.all():
             point = splitting.point()
             for item in (~going).nonzero():
-                answers[int(splitting.problem.output[item])] = take(point, item)
+                output, beta = int(splitting.problem.output[item]), float(splitting.problem.beta[item])
+                warm_starts.remember(output, beta, take(point, item), float(gap[item] / length[item]))
             if not going.any():
                 break
         adapt = iteration in _ADAPT_AT or iteration % _ADAPT_EVERY == 0

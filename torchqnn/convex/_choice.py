@@ -26,8 +26,8 @@ _BATCH_BYTES = 64e6
 _ADMM_ITERATIONS = 20_000
 _FLOAT32_GAP = 5e-5
 # cvxpylayers is as quick as the dedicated solvers only while rows x d x problems stays below this.
-_SMALL = 1500
-SMALL_SCS_ITERATIONS = 5000
+_SMALL = 5000
+SMALL_SCS_ITERATIONS = 2500
 # The kernel squares the points twice, so columns further apart than this drown in its rounding.
 _ROW_CORE_SPREAD = 100.0
 

@@ -6,15 +6,17 @@ blocks and tau on the residual. Only their ratio, shift = rho / 2 tau, enters th
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchqnn.convex._linalg import diagonal
+from torchqnn.convex._losses import Squared
 from torchqnn.convex._positive_part import PositivePart
 from torchqnn.convex._problem import Candidate, Problem
 from torchqnn.convex._ridge import Ridge
+from torchqnn.convex._warm_start import Point, WarmStarts
 
 _RELAXATION = 1.6
 # rho works best at about this multiple of |S| / |Z|.
@@ -22,18 +24,6 @@ _RHO_BIAS = 0.5
 # Changing a penalty costs the acceleration its memory, and changing the shift costs a factorisation.
 _PENALTY_SLACK = 2.0
 _SHIFT_SLACK = 3.0
-
-
-@dataclass(frozen=True)
-class Point:
-    """Blocks Z and slacks S (B, 2, k, k), residual r and dual v (B, N), and `rho` and `beta` (B,)."""
-
-    blocks: Tensor
-    slacks: Tensor
-    residual: Tensor
-    v: Tensor
-    rho: Tensor
-    beta: Tensor
 
 
 class Splitting:
@@ -44,27 +34,23 @@ class Splitting:
     Args:
         problem: The problems.
         ridge: Their linear step.
-        answers: For some outputs, the solution at another beta.
+        warm_starts: What is known from other betas.
     """
 
-    def __init__(self, problem: Problem, ridge: Ridge, answers: dict[int, Point]) -> None:
+    def __init__(self, problem: Problem, ridge: Ridge, warm_starts: WarmStarts) -> None:
         self._ridge, self._size, self._positive_part = ridge, problem.operator.size, PositivePart()
         self._set_problem(problem)
         blocks, rows = self._targets.new_zeros(2, len(problem), 2, self._size, self._size), self._targets
         slope = problem.named_loss.subgradient(rows, self._width)
         tau = (slope.norm(dim=1) / rows.norm(dim=1)).nan_to_num(1.0, 1.0)
         zeros = rows.new_zeros(2, *rows.shape)
-        point = Point(blocks[0], blocks[1], zeros[0], zeros[1], 2 * ridge.shift * tau, self._beta)
-        for item, output in enumerate(problem.output.tolist()):
-            if (old := answers.get(output)) is not None:
-                # S is proportional to beta, and v nearly so where the loss has curvature.
-                shrink = self._beta[item] / old.beta
-                point.blocks[item], point.slacks[item] = old.blocks[0], old.slacks[0] * shrink
-                point.residual[item], point.v[item], point.rho[item] = (
-                    old.residual[0],
-                    old.v[0],
-                    (old.rho * shrink)[0],
-                )
+        point = Point(blocks[0], blocks[1], zeros[0], zeros[1], 2 * ridge.shift * tau / self._beta)
+        for item, (output, beta) in enumerate(
+            zip(problem.output.tolist(), problem.beta.tolist(), strict=True)
+        ):
+            if (guess := warm_starts.guess(output, beta)) is not None:
+                for name, value in vars(guess).items():
+                    getattr(point, name)[item] = value[0]
         self._load(point)
 
     def step(self) -> Tensor:
@@ -104,17 +90,18 @@ class Splitting:
 
     def point(self) -> Point:
         """Return the last step's primal and dual variables."""
-        slacks = self._rho[:, None, None, None] * (self._blocks - self._matrices)
+        rho = self._rho / self._beta
+        slacks = rho[:, None, None, None] * (self._blocks - self._matrices)
         v = self._tau * (self._rows - self._residual)
-        return Point(self._blocks, slacks, self._residual, v, self._rho, self._beta)
+        return Point(self._blocks, slacks, self._residual, v, rho)
 
     def adapt(self) -> Tensor:
         """Move penalties that are far from the ratio of their dual's norm to their primal's. Say which moved."""
         point = self.point()
         rho_factor = _ratio(_RHO_BIAS * (self._blocks - self._matrices), point.blocks)
         tau_factor = _ratio(self._rows - point.residual, point.residual)
-        # Both norms of the rows mislead at first, but with curvature their ratio is known to end near one.
-        if self.problem.named_loss.curvature and not self.problem.named_loss.barrier.degree(1):
+        if isinstance(self.problem.loss, Squared):
+            # Here v = r at the optimum, so the best tau is known, while the early norms mislead.
             tau_factor = (1 / self._tau[:, 0]).clamp(0.1, 10)
         shift = max(
             self._ridge.shift * float((rho_factor / tau_factor).log().mean().exp()), self._ridge.least_shift
@@ -145,9 +132,9 @@ class Splitting:
         self._least = problem.combine(problem.values).to(metric) / metric
 
     def _load(self, point: Point) -> None:
-        self._rho = rho = point.rho
+        self._rho = rho = point.rho * self._beta
         root = math.sqrt(2 * self._ridge.shift)
-        blocks = point.blocks - point.slacks / rho[:, None, None, None]
+        blocks = point.blocks - point.slacks / point.rho[:, None, None, None]
         self.state = torch.cat([blocks.flatten(1), point.residual / root + point.v * root / rho[:, None]], 1)
 
 
