@@ -26,7 +26,8 @@ def quadratic(x: Any, z_bar: Any) -> Tensor:
     x, z_bar = as_real_tensor(x, "x"), as_real_tensor(z_bar, "z_bar")
     if z_bar.ndim < 3 or z_bar.shape[-1] != z_bar.shape[-2]:
         raise InputError(
-            f"z_bar has shape {tuple(z_bar.shape)}, but must be (..., out, k, k). For one output, add an axis."
+            f"z_bar has shape {tuple(z_bar.shape)}, but must be (..., out, k, k). "
+            "For one output, add an axis."
         )
     out, size = z_bar.shape[-3], z_bar.shape[-1]
     if x.ndim == 0 or size - x.shape[-1] not in (1, 2):

@@ -115,7 +115,7 @@ def _interior_point(problem: Problem, tol: float) -> list[Attempt]:
 def _admm(problem: Problem, tol: float, max_iterations: int) -> list[Attempt]:
     operator = problem.operator
     order = min(operator.num_rows, 1.2 * packed_size(operator.size))
-    needed = 8 * (3 * order**2 + 60 * operator.size**2 + 30 * operator.num_rows)
+    needed = 8 * (3 * order**2 + (60 + 8 * len(problem)) * (operator.size**2 + operator.num_rows))
     require_memory(needed, _describe("admm", problem), _ADVICE, problem.targets.device)
 
     def attempt(effort: Effort) -> Attempt:

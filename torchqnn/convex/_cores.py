@@ -103,7 +103,7 @@ class EntryCore:
 
 
 def _pairings(size: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Return, for each entry ((a, b), (c, d)), the flat positions of ((a, c), (b, d)) and ((a, d), (b, c))."""
+    """For each entry ((a, b), (c, d)), return the positions of ((a, c), (b, d)) and ((a, d), (b, c))."""
     packing = triangle(size, device)
     first, second = packing.rows, packing.columns
     position = packing.position.to(torch.int32 if len(first) ** 2 < 2**31 else torch.int64)

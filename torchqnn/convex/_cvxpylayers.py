@@ -28,7 +28,10 @@ _ADVICE = 'Use solver="auto", "interior-point" or "admm" with a named loss, or f
 @contextmanager
 def quiet() -> Iterator[None]:
     """Silence the back end's remarks on its own internals and accuracy. Our gap speaks for the latter."""
-    remarks = "Solved/Inaccurate|Solution may be inaccurate|Sparse (CSR|invariant)|__array__|Your problem has too many"
+    remarks = (
+        "Solved/Inaccurate|Solution may be inaccurate|Sparse (CSR|invariant)|"
+        "__array__|Your problem has too many"
+    )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", remarks)
         yield

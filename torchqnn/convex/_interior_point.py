@@ -1,7 +1,8 @@
 """A primal-dual interior-point method with Nesterov-Todd scaling and Mehrotra's corrector.
 
 The dual has slacks S+- = beta/2 I -+ Y + rho+- G, where Y is A*(v) plus the equalities' share. A block and
-its slack are held together as Z = F diag(lam) F' and S = inv(F)' diag(lam) inv(F), which keeps both positive definite.
+its slack are held together as Z = F diag(lam) F' and S = inv(F)' diag(lam) inv(F), which keeps both positive
+definite.
 """
 
 from dataclasses import dataclass

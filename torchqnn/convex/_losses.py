@@ -1,7 +1,7 @@
 """The losses. Each knows its value, its conjugate, its proximal step and its cvxpy form.
 
-Residuals are (..., N). Weights are folded into the rows beforehand, and `width` (1 or B, N or 1) carries what is left of them:
-Huber's threshold for each row.
+Residuals are (..., N). Weights are folded into the rows beforehand, and `width` (1 or B, N or 1) carries what
+is left of them: Huber's threshold for each row.
 """
 
 from abc import ABC, abstractmethod
@@ -63,7 +63,7 @@ class NamedLoss(Loss):
 
     @abstractmethod
     def weight_gradient(self, residual: Tensor, weight: Tensor, v: Tensor) -> Tensor:
-        """Return the derivative (..., N) in each sample's weight, for unscaled residuals and the optimal v."""
+        """Return the derivative (..., N) in each weight, for unscaled residuals and the optimal v."""
 
     def prox(self, residual: Tensor, penalty: Tensor, width: Tensor) -> Tensor:
         """Minimise loss(r) + penalty/2 |r - residual|² over r, by Moreau's identity."""

@@ -196,7 +196,7 @@ class SampleRows(Operator):
 
 
 def sample_points(x: Tensor, bias: bool, row_scale: Tensor | None = None) -> Tensor:
-    """Return the points (..., N, k) of inputs `x`, such that row i of the operator is scaled by `row_scale`."""
+    """Return the points (..., N, k) of inputs `x`, which scale the operator's rows by `row_scale`."""
     points = torch.nn.functional.pad(x, (0, 1 + bias), value=1.0)
     return points if row_scale is None else points * row_scale.sqrt()[..., None]
 

@@ -73,8 +73,8 @@ class RowCollector:
         for name, data, columns in (("x", x, layer.in_features), ("y", y, layer.out_features)):
             if data.shape[1] != columns:
                 raise InputError(
-                    f"{name} has {data.shape[1]} columns, but the layer takes {layer.in_features} inputs and has "
-                    f"{layer.out_features} outputs. Make the layer with the data's sizes."
+                    f"{name} has {data.shape[1]} columns, but the layer takes {layer.in_features} inputs and "
+                    f"has {layer.out_features} outputs. Make the layer with the data's sizes."
                 )
             require_moderate(data, name)
         weight = x.new_ones(1).expand(len(x))

@@ -34,7 +34,7 @@ class Settings:
 
 @dataclass(frozen=True)
 class Solution:
-    """For each of B problems: a network `z`, a `lower` bound, the dual `v` behind it, their `gap`, and who found them."""
+    """For each of B problems: a network `z`, a `lower` bound with its dual `v`, and their `gap`."""
 
     z: Tensor
     lower: Tensor

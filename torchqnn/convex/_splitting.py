@@ -96,7 +96,7 @@ class Splitting:
         return Point(self._blocks, slacks, self._residual, v, rho)
 
     def adapt(self) -> Tensor:
-        """Move penalties that are far from the ratio of their dual's norm to their primal's. Say which moved."""
+        """Move penalties that are far from the ratio of dual to primal norm, and say which moved."""
         point = self.point()
         rho_factor = _ratio(_RHO_BIAS * (self._blocks - self._matrices), point.blocks)
         tau_factor = _ratio(self._rows - point.residual, point.residual)

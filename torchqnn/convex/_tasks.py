@@ -24,7 +24,7 @@ Gradients = tuple[Tensor | None, ...]
 
 @dataclass(frozen=True)
 class Tasks:
-    """x (T, N, n), y (T, N, out), weight (T, N) and beta (T,) in float64, still attached to the caller's graph.
+    """x (T, N, n), y (T, N, out), weight (T, N) and beta (T,) in float64, in the caller's graph.
 
     Problem t * out + o is output o of task t. `shape` and `dtype` are the caller's task axes and dtype.
     """
@@ -148,7 +148,7 @@ class Tasks:
         return self.beta @ norms.view(-1, self.outputs).sum(1)
 
     def _weight_gradient(self, residual: Tensor, v: Tensor) -> Tensor:
-        # Rows are scaled by a root of the weight, which has no derivative at 0, so the loss gives this itself.
+        # Rows are scaled by the weight's root, which has no derivative at 0, so the loss gives this itself.
         return self.loss.weight_gradient(residual, self.weight[:, None], v.view(residual.shape))
 
     def _check_values(self) -> None:

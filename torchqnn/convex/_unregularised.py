@@ -45,7 +45,7 @@ def solve_unregularised(problem: Problem, settings: Settings) -> Solution:
 
 
 def _whiten(problem: Problem) -> tuple[Tensor, Tensor]:
-    """Return an orthonormal basis (N, r) of the predictions within reach, and each one's coefficients (r, d)."""
+    """Return an orthonormal basis (N, r) of the reachable predictions, and its coefficients (r, d)."""
     operator, d = problem.operator, packed_size(problem.operator.size)
     require_memory(
         8 * (6 * operator.num_rows * d + 4 * min(operator.num_rows, d) ** 2),

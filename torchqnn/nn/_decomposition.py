@@ -47,13 +47,13 @@ def least_alpha_norm(z: Tensor) -> Tensor:
 
 
 def rounding_level(z: Tensor, dtype: torch.dtype) -> Tensor:
-    """Return the size (...) below which an eigenvalue of `z` may be rounding, had it been stored in `dtype`."""
+    """Return the size (...) below which an eigenvalue of `z` may be the rounding of `dtype`."""
     magnitude = torch.linalg.matrix_norm(z) + top_trace(z.abs())
     return (torch.finfo(dtype).eps + 32 * _EPS) * magnitude
 
 
 def decompose(z: Tensor, noise: float) -> tuple[Tensor, Tensor]:
-    """Return unit weights (M, k - 1) and alpha (M,) for one `z` (k, k), ignoring eigenvalues up to `noise`."""
+    """Return unit weights (M, k - 1) and alpha (M,) for `z` (k, k), less its eigenvalues up to `noise`."""
     values, vectors = torch.linalg.eigh(z)
     values = torch.where(values.abs() > noise, values, 0)
     denoised = (vectors * values) @ vectors.T

@@ -24,9 +24,9 @@ def z_from_z_bar(z_bar: Tensor, activation: Activation, tol: float) -> Tensor:
     allowance = tol * torch.maximum(size, abs(ratio) * top_trace(z_bar.abs()))
     if (output := _first((z_bar[:, -1, -1] - required_corner).abs() > allowance)) is not None:
         raise InputError(
-            f"z_bar[{output}] is no network: its last diagonal entry is {z_bar[output, -1, -1]:.6g}, but must "
-            f"be c/a times the trace of the rest, {required_corner[output]:.6g}. If the matrix is rounded, "
-            "pass a larger tol. QuadraticLayer.from_polynomial takes any quadratic."
+            f"z_bar[{output}] is no network: its last diagonal entry is {z_bar[output, -1, -1]:.6g}, but "
+            f"must be c/a times the trace of the rest, {required_corner[output]:.6g}. If the matrix is "
+            "rounded, pass a larger tol. QuadraticLayer.from_polynomial takes any quadratic."
         )
     linear = z_bar[:, :-1, -1].abs().amax(1)
     if activation.b == 0 and (output := _first(linear > tol * size)) is not None:
