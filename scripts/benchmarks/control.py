@@ -8,7 +8,7 @@ import numpy as np
 from _datasets import data_file
 from _harness import measure, print_table, run_cases, timed
 
-INPUT_WEIGHTS = 10.0 ** np.arange(-2, 5)
+INPUT_WEIGHTS = 10.0 ** np.arange(-2, 3)
 
 
 def recording(name):
@@ -55,16 +55,17 @@ def geometric(values):
     return float(np.exp(np.log(values).mean()))
 
 
-def data_to_proof(name, lags, options, inside):
+def data_to_proof(name, lags, options, inside, epsilon):
     from torchqnn import control, sysid
 
     u, y = recording(name)
     warnings.simplefilter("ignore", control.ExtrapolationWarning)
-    synthesize = control.synthesize
+    warnings.simplefilter("ignore", sysid.DivergenceWarning)  # the ball and beam is unstable
+    synthesize = control.synthesize  # loads cvxpy, outside the timing
     with timed():
         system = sysid.identify(u, y, *lags, **options).state_space()
         region = control.Box(*system.state_range) if inside else "largest"
-        certificate = synthesize(system, y.mean(), region, system.input_range).certificate
+        certificate = synthesize(system, y.mean(), region, system.input_range, epsilon).certificate
         is_exact = certificate.verify(exact=True).exact
 
     unit = np.array([y.std() if signal == "y" else u.std() for signal, _, _ in system.state_lags])
@@ -74,6 +75,7 @@ def data_to_proof(name, lags, options, inside):
     plain = peers[list(INPUT_WEIGHTS).index(1)]
     return {
         "states": system.num_states,
+        "degree": system.degree,
         "epsilon": certificate.epsilon,
         "exact": "yes" if is_exact else "NO",
         "mean": float(ours.mean()),
@@ -86,10 +88,10 @@ def data_to_proof(name, lags, options, inside):
     }
 
 
-def report(rows, inside):
+def report(rows, inside, epsilon=None):
     table = []
     for label, name, lags, options in rows:
-        run = measure(data_to_proof, name, lags, options, inside)
+        run = measure(data_to_proof, name, lags, options, inside, epsilon)
         table.append({"model": label, "time (s)": run.seconds, **run.value})
     print_table(table)
     print("Semi-axes are in standard deviations. / compares arithmetic means, and // geometric ones.")
@@ -106,8 +108,13 @@ def recordings(quick):
     report([*models(quick), *([] if quick else [*models(quick, 0), squared])], inside=False)
 
 
+def any_speed(quick):
+    """The largest regions with epsilon = 0.002, since the LQR level sets promise no speed either."""
+    report([*models(quick), *([] if quick else models(quick, 0))], inside=False, epsilon=0.002)
+
+
 def training_range(quick):
-    """The same, with both regions kept inside the range of the training data."""
+    """Both regions kept inside the range of the training data."""
     report(models(quick), inside=True)
 
 
@@ -150,4 +157,12 @@ def states(quick):
 
 
 if __name__ == "__main__":
-    run_cases({"recordings": recordings, "training-range": training_range, "states": states}, __doc__)
+    run_cases(
+        {
+            "recordings": recordings,
+            "any-speed": any_speed,
+            "training-range": training_range,
+            "states": states,
+        },
+        __doc__,
+    )

@@ -247,6 +247,7 @@ def test_checking_imports_no_solver(regional, tmp_path):
         (lambda d: json.dumps(d)[:-40], "not valid JSON"),
         (lambda d: json.dumps(d)[:-1] + ', "epsilon": 0.9}', "a key is repeated"),
         (lambda d: [d], "not a torchqnn certificate"),
+        (lambda d: d | {"version": "1"}, "version is not a number"),
         (lambda d: d | {"version": 2}, "Upgrade torchqnn"),
         (lambda d: {key: d[key] for key in d if key != "P"}, "'P' is missing"),
         (lambda d: d | {"P": [[1]]}, r"P must have shape \(2, 2\)"),

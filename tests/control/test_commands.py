@@ -41,7 +41,7 @@ def test_an_identified_model_goes_to_a_proof_inside_its_data(run):
     status, text = run(f"control tank --setpoint 1.3 --region training {options}")
     assert status == 0 and "Final set" in text and "level(t) - 1.3" in text and "leaves the range" not in text
     assert run("verify proof --exact")[0] == 0
-    assert "leaves the range" in run(f"control tank --setpoint 1.3 {options}")[1]
+    assert "--region training keeps" in run(f"control tank --setpoint 1.3 {options}")[1]
 
 
 def test_verify_exits_zero_only_if_the_proof_holds(run, tmp_path, quadrotor):

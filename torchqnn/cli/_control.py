@@ -189,4 +189,7 @@ def _report(
         lines += [("States", ", ".join(certificate.system.state_names)), *(("Law", line) for line in law)]
         lines += certificate._claim_lines()
     lines += [(name.capitalize(), str(path)) for name, path in files.items()]
-    _common.print_report(args, report | files, lines, verification.notes)
+    notes = list(verification.notes)
+    if files and args.region != "training" and certificate._extrapolation():
+        notes.append("--region training keeps the states inside that range.")
+    _common.print_report(args, report | files, lines, notes)

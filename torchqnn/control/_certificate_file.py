@@ -94,9 +94,11 @@ def read(path: str | os.PathLike[str]) -> Certificate:
         ) from error
     if not isinstance(document, dict) or document.get("format") != _FORMAT:
         raise FileFormatError(f"{path} is not a torchqnn certificate. Pass one that Certificate.save wrote.")
-    if document.get("version") != _VERSION:
+    if not isinstance(document.get("version"), int | float):
+        raise FileFormatError(f"{path} is damaged: its version is not a number. Restore it or design again.")
+    if document["version"] != _VERSION:
         raise FileFormatError(
-            f"{path} has format version {document.get('version')!r}, and this release reads {_VERSION}. "
+            f"{path} has format version {document['version']}, and this release reads {_VERSION}. "
             "Upgrade torchqnn."
         )
     try:

@@ -30,7 +30,7 @@ from torchqnn.control._sos import ball_condition, require_size
 
 _LEAST_MARGIN = 1e-9
 _LARGEST_CONVEX_START = 40  # Gram rows; a larger matrix condition costs more time than it saves
-_EFFORTS = (1.0, 1e-4, 1e-2, 1e2, 1e4, 1e6)
+_EFFORTS = (1e-4, 1e-2, 1.0, 1e2, 1e4, 1e6)
 _GIVEN_LAW_EPSILON = 0.002  # a given law has its speed already, so the region's size is what is left to gain
 
 
@@ -74,8 +74,8 @@ def synthesize_regionally(request: Request, degree: int, *, enlarge: bool) -> Ce
     ]
     if not starts:
         raise unstabilisable(slowest, epsilon)
-    # Only training data give the weights a meaning. Without them no one design says what is far.
-    plain_starts = starts if request.system.state_range is None else starts[:1]
+    # Where data give the weights a meaning, the two laziest designs would set a pointlessly distant limit.
+    plain_starts = starts if request.system.state_range is None else starts[:4]
     work.limit_reach([_sized(work, each) for each in plain_starts])
     start = max((_sized(work, each) for each in starts), key=lambda each: each.log_size)
 
