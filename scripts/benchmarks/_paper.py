@@ -2,6 +2,7 @@
 
 import functools
 import runpy
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -65,9 +66,7 @@ def regression(quick):
     rows.append({"": "least-squares line", "x": line[0], "1": line[1], "RMSE": rmse(np.polyval(line, x), y)})
     print_table(rows)
     neurons = QuadraticLayer.from_z_bar([[0.0324, 0.5241], [0.5241, 0.1619]], tol=1e-3).to_neurons()
-    print(
-        f"The printed matrix has weights {rounded(neurons.weight.T[0])} and alpha {rounded(neurons.alpha[0])}."
-    )
+    print(f"Its printed matrix: weights {rounded(neurons.weight.T[0])}, alpha {rounded(neurons.alpha[0])}.")
     print("The paper gives [1, -1] and [1.221, -0.8755].")
     ax.set(xlabel="x", ylabel="y")
     ax.legend()
@@ -127,26 +126,36 @@ def fit_mnist(chosen, shrink=block_means, tol=1e-4, **options):
     return result, accuracy(result.z_bar, *pixels("test", shrink))
 
 
-def sizes(quick):
-    return [100] if quick else list(PRINTED_MNIST)
+def tabulate(make_row, quick, most=None):
+    """Make and print a row for each size of the paper's table. They are slow, so each shows as it comes."""
+    rows = []
+    for count in list(PRINTED_MNIST)[: 1 if quick else most]:
+        rows.append({"N": count} | make_row(count))
+        print(rows[-1], file=sys.stderr, flush=True)
+    print_table(rows)
+    return rows
 
 
 def mnist(quick):
     """The MNIST table in the paper's setting (linf, beta = 590), and its last row's Lipschitz constant."""
-    rows = []
-    for count in sizes(quick):
+    results = []
+
+    def make_row(count):
         result, score = fit_mnist(slice(count), **PAPER_SETTING)
+        results.append(result)
         hours, printed = PRINTED_MNIST[count]
         ours = {"ours (%)": f"{score:.2f}", "ours (s)": result.time, "gap": result.gap}
-        rows.append({"N": count, "printed (%)": f"{printed:.2f}", "printed (hours)": hours} | ours)
-    print_table(rows)
-    lipschitz(QuadraticLayer.from_z_bar(result.z_bar).requires_grad_(False))
+        return {"printed (%)": f"{printed:.2f}", "printed (hours)": hours} | ours
 
+    rows = tabulate(make_row, quick)
+    lipschitz(QuadraticLayer.from_z_bar(results[-1].z_bar).requires_grad_(False))
+
+    counts = [row["N"] for row in rows]
     figure = Figure(figsize=(8, 3))
     left, right = figure.subplots(1, 2, gridspec_kw={"wspace": 0.3})
     for name, unit, seconds in (("printed", "hours", 3600), ("ours", "s", 1)):
-        left.semilogx(sizes(quick), [float(row[f"{name} (%)"]) for row in rows], "o-", label=name)
-        right.loglog(sizes(quick), [seconds * row[f"{name} ({unit})"] for row in rows], "o-")
+        left.semilogx(counts, [float(row[f"{name} (%)"]) for row in rows], "o-", label=name)
+        right.loglog(counts, [seconds * row[f"{name} ({unit})"] for row in rows], "o-")
     left.set(xlabel="training images", ylabel="test accuracy (%)")
     right.set(xlabel="training images", ylabel="training time (s)")
     left.legend()
@@ -171,16 +180,16 @@ def lipschitz(layer):
 
 
 def tuned(loss, betas, quick):
-    (x, labels), rows = pixels("train"), []
-    trainer = ConvexTrainer(loss=loss, tol=1e-3)
-    for count in sizes(quick):
-        path = trainer.path(
-            new_layer(100, 10), x[:count], one_hot(labels[:count]), betas[: 2 if quick else None]
-        )
+    x, labels = pixels("train")
+    trainer, betas = ConvexTrainer(loss=loss, tol=1e-2), betas[:2] if quick else betas
+
+    def make_row(count):
+        path = trainer.path(new_layer(100, 10), x[:count], one_hot(labels[:count]), betas)
         best = max(path, key=lambda result: accuracy(result.z_bar, x[HELD_OUT], labels[HELD_OUT]))
         score = accuracy(best.z_bar, *pixels("test"))
-        rows.append({"N": count, "beta": best.beta, "accuracy (%)": f"{score:.2f}", "gap": best.gap})
-    print_table(rows)
+        return {"beta": best.beta, "accuracy (%)": f"{score:.2f}", "gap": best.gap}
+
+    tabulate(make_row, quick)
 
 
 def mnist_tuned(quick):
@@ -201,17 +210,19 @@ def balanced(count, order):
 
 def mnist_variants(quick):
     """What the paper leaves unsaid: which images, and how they were shrunk. Accuracy in per cent."""
-    original, generator, rows = np.arange(HELD_OUT.start), np.random.default_rng(0), []
-    score = functools.partial(fit_mnist, tol=1e-3, **PAPER_SETTING)
-    for count in sizes(quick)[:4]:
-        row = {"N": count, "printed": f"{PRINTED_MNIST[count][1]:.2f}"}
+    original, generator = np.arange(HELD_OUT.start), np.random.default_rng(0)
+    score = functools.partial(fit_mnist, tol=1e-2, **PAPER_SETTING)
+
+    def make_row(count):
+        row = {"printed": f"{PRINTED_MNIST[count][1]:.2f}"}
         for images, chosen in (("first", original[:count]), ("balanced", balanced(count, original))):
             for name, shrink in (("means", block_means), ("anti-aliased", bicubic)):
                 row[f"{images}, {name}"] = f"{score(chosen, shrink)[1]:.2f}"
         orders = [generator.permutation(original) for _ in range(2 if quick else 4)]
         draws = [score(balanced(count, order), bicubic)[1] for order in orders]
-        rows.append(row | {"random balanced, anti-aliased": f"{min(draws):.2f} to {max(draws):.2f}"})
-    print_table(rows)
+        return row | {"random balanced, anti-aliased": f"{min(draws):.2f} to {max(draws):.2f}"}
+
+    tabulate(make_row, quick, most=4)
 
 
 def control(quick):

@@ -15,40 +15,64 @@ LOSSES = {
 }
 
 
-def lift(x: np.ndarray) -> scipy.sparse.csr_array:
-    """Return the map from the upper triangle of Z+ - Z- to the predictions: (N, (n + 1)(n + 2) / 2)."""
-    n = x.shape[1]
-    factors = np.full((n + 1, n + 1), 2 * A)
-    np.fill_diagonal(factors, A)
-    factors[:, n], factors[n, n] = B, C
-    rows, columns = np.triu_indices(n + 1)
-    padded = np.column_stack([x, np.ones(len(x))])
-    return scipy.sparse.csr_array(padded[:, rows] * padded[:, columns] * factors[rows, columns])
+def form_factors(size: int) -> np.ndarray:
+    """Return the matrix [[a, b/2], [b/2, c]] that turns Z+ - Z- into Z-bar."""
+    factors = np.full((size, size), A)
+    factors[-1, :] = factors[:, -1] = B / 2
+    factors[-1, -1] = C
+    return factors
+
+
+def lift(padded, as_array=np.asarray):
+    """Map rows [x, 1] (..., N, k) to what multiplies the upper triangle of Z+ - Z-: (..., N, k(k + 1)/2)."""
+    size = padded.shape[-1]
+    rows, columns = np.triu_indices(size)
+    factors = (form_factors(size) * (2 - np.eye(size)))[rows, columns]
+    return padded[..., rows] * padded[..., columns] * as_array(factors)
+
+
+def training_problem(lifted, y, size: int, loss: str, beta: float):
+    """Return the problem for one output without bias, and its variables Z+ and Z-.
+
+    Three things favour the peer over the problem as printed. Only a triangle of each sample is stored. The
+    data multiplies one difference, not Z+ and Z- in turn. And the residual is a variable, so that no loss
+    repeats the data.
+    """
+    plus, minus = (cp.Variable((size, size), symmetric=True) for _ in range(2))
+    difference, residual = cp.Variable(lifted.shape[1]), cp.Variable(lifted.shape[0])
+    constraints = [residual == lifted @ difference - y, difference == (plus - minus)[np.triu_indices(size)]]
+    for block in (plus, minus):
+        constraints += [block >> 0, cp.trace(block) == 2 * block[-1, -1]]
+    objective = LOSSES[loss](residual) + beta * (plus[-1, -1] + minus[-1, -1])
+    return cp.Problem(cp.Minimize(objective), constraints), plus, minus
 
 
 def solve_with_cvxpy(
     x: np.ndarray, y: np.ndarray, *, loss: str, beta: float, solver: str, tol: float
 ) -> float:
-    """Fit one output without bias, and return the objective that the solver reports.
-
-    Three things favour the peer over the problem as printed. Only a triangle of each sample is stored, with
-    its zeros left out. The data multiplies one difference, not Z+ and Z- in turn. And the residual is a
-    variable, so that no loss repeats the data.
-    """
-    size = x.shape[1] + 1
-    plus, minus = (cp.Variable((size, size), PSD=True) for _ in range(2))
-    difference = cp.Variable(size * (size + 1) // 2)
-    residual = cp.Variable(len(x))
-    problem = cp.Problem(
-        cp.Minimize(LOSSES[loss](residual) + beta * (plus[-1, -1] + minus[-1, -1])),
-        [
-            residual == lift(x) @ difference - y,
-            difference == (plus - minus)[np.triu_indices(size)],
-            *(cp.trace(block) == 2 * block[-1, -1] for block in (plus, minus)),
-        ],
-    )
+    """Fit one output, with the data's zeros left out, and return the objective that the solver reports."""
+    lifted = scipy.sparse.csr_array(lift(np.column_stack([x, np.ones(len(x))])))
+    problem, _, _ = training_problem(lifted, y, x.shape[1] + 1, loss, beta)
     options = {
         "SCS": {"eps_abs": tol, "eps_rel": tol},
         "CLARABEL": {"tol_gap_abs": tol, "tol_gap_rel": tol, "tol_feas": tol},
     }
     return float(problem.solve(solver=solver, **options[solver]))
+
+
+def plain_cvxpy_layer(rows: int, inputs: int, beta: float):
+    """Return a map from tasks x (B, N, n) and y (B, N, 1) to Z-bar (B, 1, k, k), in one CvxpyLayer call."""
+    import torch
+    from cvxpylayers.torch import CvxpyLayer
+
+    size = inputs + 1
+    lifted, targets = cp.Parameter((rows, size * (size + 1) // 2)), cp.Parameter(rows)
+    problem, plus, minus = training_problem(lifted, targets, size, "squared", beta)
+    layer = CvxpyLayer(problem, [lifted, targets], [plus, minus], solver="DIFFCP")
+
+    def optimum(x, y, **options):
+        padded = torch.nn.functional.pad(x, (0, 1), value=1.0)
+        blocks = layer(lift(padded, torch.tensor), y[..., 0], solver_args={"solve_method": "SCS", **options})
+        return ((blocks[0] - blocks[1]) * torch.tensor(form_factors(size)))[:, None]
+
+    return optimum

@@ -12,6 +12,7 @@ from _datasets import mnist, one_hot, planted
 from _harness import Measurement, measure, print_table, run_cases, timed
 
 LOSSES = ("squared", "l2", "l1", "linf", "huber")
+LAYER_BETA = 10.0
 
 # The data. Each process loads its own: a problem names it as (loader, *arguments).
 
@@ -127,32 +128,69 @@ def fit_stream(rows):
     return {"seconds": seconds, "result": f"{result.solver}, gap {result.gap:.1e}"}
 
 
-def differentiate(tasks, rows, inputs, outputs, solver, repeats):
+def planted_tasks(tasks, rows, inputs, outputs):
     import torch
 
-    from torchqnn import ConvexLayer
+    problems = [planted(rows, inputs, outputs, noise=0.5, seed=task) for task in range(tasks)]
+    return (torch.tensor(np.stack(part)) for part in zip(*problems, strict=True))
+
+
+def query_score(layer, x, y):
+    import torch
+
     from torchqnn.functional import quadratic
 
-    problems = [planted(rows, inputs, outputs, noise=0.5, seed=task) for task in range(tasks)]
-    x, y = (torch.tensor(np.stack(part)) for part in zip(*problems, strict=True))
-    generator = torch.Generator().manual_seed(0)
-    query = torch.randn(50, inputs, generator=generator, dtype=torch.float64)
-    layer = ConvexLayer(beta=10.0, bias=False, solver=solver)
+    query = torch.tensor(planted(50, x.shape[-1], draw=1)[0])
+    return quadratic(query, layer(x, y)).square().sum()
 
-    def score(layer, x, y):
-        return quadratic(query, layer(x, y)).square().sum()
 
-    def work():
-        return torch.autograd.grad(score(layer, x.requires_grad_(), y), x)[0]
+def query_gradient(layer, x, y):
+    x = x.detach().requires_grad_()
+    query_score(layer, x, y).backward()
+    return x.grad
 
+
+def convex_layer(solver, **options):
+    from torchqnn import ConvexLayer
+
+    return ConvexLayer(beta=LAYER_BETA, bias=False, solver=solver, **options)
+
+
+def differentiate(shape, solver, repeats):
+    x, y = planted_tasks(*shape)
+    layer, exact, step = convex_layer(solver), convex_layer("interior-point", tol=1e-9), 1e-3
     # The best of several runs leaves out the compilation of cvxpylayers, which training would pay only once.
-    seconds, gradient = best_time(work, repeats)
-    exact, step = ConvexLayer(beta=10.0, bias=False, solver="interior-point", tol=1e-9), 1e-3
-    with torch.no_grad():
-        direction = gradient[0] / gradient[0].norm()
-        ahead, behind = (score(exact, x[0] + sign * step * direction, y[0]) for sign in (1, -1))
-    error = abs(gradient[0].norm() * 2 * step / (ahead - behind) - 1)
+    seconds, gradient = best_time(lambda: query_gradient(layer, x, y), repeats)
+    slope = gradient[0].norm()
+    ahead, behind = (query_score(exact, x[0] + sign * step * gradient[0] / slope, y[0]) for sign in (1, -1))
+    error = abs(slope * 2 * step / (ahead - behind) - 1)
     return {"seconds": seconds, "result": f"gradient off central differences by {error:.0e}"}
+
+
+def differentiate_plainly(shape):
+    """A CvxpyLayer at the fastest settings that bring the first task's gradient within 1e-3 of ours."""
+    from _peers import plain_cvxpy_layer
+
+    warnings.simplefilter("ignore")
+    x, y = planted_tasks(*shape)
+    layer, exact = plain_cvxpy_layer(*shape[1:3], LAYER_BETA), query_gradient(convex_layer("auto"), x, y)
+
+    def attempt(count, repeats, **options):
+        peer = functools.partial(layer, **options)
+        seconds, gradient = best_time(lambda: query_gradient(peer, x[:count], y[:count]), repeats)
+        errors = (gradient - exact[:count]).flatten(1).norm(dim=1) / exact[:count].flatten(1).norm(dim=1)
+        return seconds, errors.max().item()
+
+    accurate = []
+    for mode in ("lsqr", "lsmr", "dense"):
+        for eps in (1e-4, 1e-5, 1e-6, 1e-8):
+            seconds, error = attempt(1, 1, mode=mode, eps=eps)
+            if error <= 1e-3:
+                accurate.append((seconds, mode, eps))
+                break
+    _, mode, eps = min(accurate)
+    seconds, error = attempt(len(x), 2, mode=mode, eps=eps)
+    return {"seconds": seconds, "result": f"{mode}, eps {eps:g}, worst gradient off ours by {error:.0e}"}
 
 
 def infer(count, bare):
@@ -328,9 +366,14 @@ def tall(quick):
 
 
 def against_cvxpylayers(shape, target):
-    ours, peer = measure(differentiate, *shape, "auto", 3), measure(differentiate, *shape, "cvxpylayers", 2)
-    rows = [row('solver="auto"', ours), row('solver="cvxpylayers"', peer)]
-    compare(rows, peer["seconds"] / ours["seconds"], f"times faster (target: {target})")
+    ours = measure(differentiate, shape, "auto", 3)
+    peers = {
+        'solver="cvxpylayers"': measure(differentiate, shape, "cvxpylayers", 2),
+        "a plain CvxpyLayer": measure(differentiate_plainly, shape),
+    }
+    rows = [row('solver="auto"', ours), *(row(name, peer) for name, peer in peers.items())]
+    ratio = min(peer["seconds"] for peer in peers.values()) / ours["seconds"]
+    compare(rows, ratio, f"times faster than the faster peer (target: {target})")
 
 
 def layer_single(quick):
@@ -345,7 +388,7 @@ def layer_batch(quick):
 
 def layer_wide(quick):
     """ConvexLayer, forward and backward, N = 200, 64 inputs, 5 outputs (target: under 2 GB)."""
-    print_table([row("torchqnn", measure(differentiate, 1, 200, 12 if quick else 64, 5, "auto", 1))])
+    print_table([row("torchqnn", measure(differentiate, (1, 200, 12 if quick else 64, 5), "auto", 1))])
 
 
 def full_images(quick):
