@@ -31,7 +31,7 @@ def random_task(inputs, samples, outputs=1, tasks=(), seed=0):
     return [x, y, 0.5 + normal(samples).abs(), 0.7 + 0.1 * normal().abs()]
 
 
-def assert_matches_central_differences(function, arguments, reference=None):
+def assert_matches_central_differences(function, arguments):
     """Compare directional derivatives, one random direction for each argument."""
     generator = torch.Generator().manual_seed(1)
     leaves = [argument.clone().requires_grad_() for argument in arguments]
@@ -44,7 +44,7 @@ def assert_matches_central_differences(function, arguments, reference=None):
         for sign in (1, -1):
             moved = list(arguments)
             moved[which] = arguments[which] + sign * STEP * direction
-            ends.append(((reference or function)(*moved) * probe).sum())
+            ends.append((function(*moved) * probe).sum())
         expected = float(ends[0] - ends[1]) / (2 * STEP)
         assert float((gradient * direction).sum()) == pytest.approx(expected, rel=1e-3, abs=1e-5), which
 
@@ -134,12 +134,22 @@ def test_a_sharp_loss_solves_but_refuses_a_gradient(loss):
         layer(x.requires_grad_(), y)
 
 
-def test_above_beta_max_the_optimum_and_its_gradient_vanish():
+@pytest.mark.parametrize("solver", ["cvxpylayers", "interior-point"])
+def test_above_beta_max_the_optimum_and_its_gradient_vanish(solver):
     x, y, *_ = random_task(4, 100)
-    z_bar = ConvexLayer(1e4)(x.requires_grad_(), y)
+    z_bar = ConvexLayer(1e4, solver=solver)(x.requires_grad_(), y)
     z_bar.sum().backward()
     assert z_bar.abs().max() == 0
     assert x.grad.abs().max() < 1e-7
+
+
+def test_a_tiny_incoming_gradient_is_not_lost_in_cvxpylayers():
+    x, y, *_ = random_task(4, 20)
+    total = ConvexLayer(solver="cvxpylayers")(x.requires_grad_(), y).sum()
+    (plain,) = torch.autograd.grad(total, x, retain_graph=True)
+    (tiny,) = torch.autograd.grad(1e-12 * total, x)
+    assert plain.abs().max() > 1e-3
+    torch.testing.assert_close(1e12 * tiny, plain)
 
 
 def test_second_derivatives_are_refused():

@@ -30,6 +30,10 @@ _SMALL = 5000
 SMALL_SCS_ITERATIONS = 2500
 # The kernel squares the points twice, so columns further apart than this drown in its rounding.
 _ROW_CORE_SPREAD = 100.0
+# The time estimates are fitted to two CPU cores, but it is mostly their ratios that matter.
+_FLOPS = 2.5e10
+# Within this time the interior-point method is preferred, for its accuracy.
+_QUICK_SECONDS = 0.35
 
 
 @dataclass(frozen=True)
@@ -58,22 +62,19 @@ def attempts(problem: Problem, solver: str, tol: float) -> list[Attempt]:
         return _admm(problem, tol, _ADMM_ITERATIONS)
     if solver == "interior-point":
         return _interior_point(problem, tol)
-    if is_small(problem):
+    if len(problem) <= 3 and len(problem) * operator.num_rows * packed_size(operator.size) <= _SMALL:
         return [_reference(problem, tol, SMALL_SCS_ITERATIONS), *_interior_point(problem, tol)]
 
-    first_core = min((RowCore, EntryCore), key=lambda core: _core_bytes(problem, core))
-    if not fits_in_memory(_core_bytes(problem, first_core), problem.targets.device):
+    if not any(
+        fits_in_memory(_core_bytes(problem, core), problem.targets.device) for core in _usable(problem)
+    ):
         return _admm(problem, tol, _ADMM_ITERATIONS)
     budget = _admm_budget(problem)
     if budget < _admm_iterations(problem, tol):
         return _interior_point(problem, tol)
-    return [*_admm(problem, tol, int(min(budget, _ADMM_ITERATIONS))), *_interior_point(problem, tol)]
-
-
-def is_small(problem: Problem) -> bool:
-    """Say whether `auto` starts with cvxpylayers."""
-    operator = problem.operator
-    return len(problem) <= 3 and len(problem) * operator.num_rows * packed_size(operator.size) <= _SMALL
+    # ADMM gets the time that the interior-point method would take, so a wrong guess at most doubles it.
+    first = _admm(problem, tol, int(min(budget, _ADMM_ITERATIONS)))
+    return [*(first if budget > 1000 else first[:1]), *_interior_point(problem, tol)]
 
 
 def cores(problem: Problem) -> list[type[Core]]:
@@ -149,8 +150,8 @@ def _core_bytes(problem: Problem, core: type[Core]) -> float:
     return 8 * (vectors + (2.5 * rows**2 if core is RowCore else 6 * d**2))
 
 
-# The costs below are seconds on two CPU cores. Only their ratios matter.
-_FLOPS = 4e10
+def _usable(problem: Problem) -> list[type[Core]]:
+    return [RowCore, EntryCore] if isinstance(problem.operator, SampleRows) else [EntryCore]
 
 
 def _core_seconds(problem: Problem, core: type[Core]) -> float:
@@ -167,17 +168,17 @@ def _core_seconds(problem: Problem, core: type[Core]) -> float:
 def _admm_budget(problem: Problem) -> float:
     """Return how many ADMM iterations cost as much as the whole interior-point method."""
     rows, size, count = problem.operator.num_rows, problem.operator.size, len(problem)
-    usable = (RowCore, EntryCore) if isinstance(problem.operator, SampleRows) else (EntryCore,)
-    interior = 14 * (3e-3 + count * min(_core_seconds(problem, core) for core in usable))
+    each = min(_core_seconds(problem, core) for core in _usable(problem))
+    interior = (10 if problem.named_loss.differentiable else 17) * (5e-3 + count * each)
+    if interior < _QUICK_SECONDS:
+        return 0
     order = min(rows, packed_size(size))
     stages = len(problem.beta.unique()) if problem.operator.shared else count
-    iteration = (
-        stages * (6e-4 + 40 * order**2 / _FLOPS) + count * (6 * rows * size**2 + 100 * size**3) / _FLOPS
-    )
-    return (interior - 2 * order**3 / _FLOPS) / iteration
+    shared = 2e-3 + 40 * order**2 / _FLOPS
+    own = (rows * (4 * size**2 + 1000) + 60 * size**3) / _FLOPS
+    return (interior - order**3 / _FLOPS) / (stages * shared + count * own)
 
 
 def _admm_iterations(problem: Problem, tol: float) -> float:
     """Return the iterations that ADMM is likely to need. It is tried only where it has that many to spend."""
-    digits = max(2.0, -math.log10(tol))
-    return digits * (40 if problem.named_loss.differentiable else 250)
+    return max(2.0, -math.log10(tol)) * (10 if problem.named_loss.differentiable else 35)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchqnn._errors import ConvergenceWarning, InputError, SolverError
-from torchqnn.convex._certificate import certify, objective, relative_gap
+from torchqnn.convex._certificate import objective
 from torchqnn.convex._choice import SMALL_SCS_ITERATIONS, attempts, batch_size, cores
 from torchqnn.convex._cvxpylayers import quiet, solve_sdp
 from torchqnn.convex._derivative import Attach, Sensitivity, central_point, sensitivity
@@ -79,7 +79,7 @@ def _solve(tasks: Tasks, problem: Problem, settings: Settings) -> Solution:
 def _through_cvxpylayers(tasks: Tasks, tol: float, max_iterations: int | None) -> tuple[Tensor, Tensor]:
     inner = tasks.as_leaves() if tasks.needs_gradient else tasks
     problem = inner.problem()
-    optima, gaps = [], []
+    optima, networks, gaps = [], [], []
     for index in problem.indices()[:, None]:
         one = compressed(problem.take(index))
         try:
@@ -87,10 +87,11 @@ def _through_cvxpylayers(tasks: Tasks, tol: float, max_iterations: int | None) -
         except SolverError as error:
             raise SolverError(f"{tasks.name(problem.indices() == index)}: {error}") from error
         with torch.no_grad():
-            bounds = certify(one, candidate)
-            gaps.append(relative_gap(bounds.raw.objective, bounds.lower, one.floor))
+            ledger = Ledger(one, tol)
+            ledger.record(one.indices(), candidate)
+            networks.append(ledger.best().z)
+        gaps.append(ledger.gap)
         optima.append(candidate.z)
-    z = torch.cat(optima)
 
     def pullback(gradient: Tensor) -> Gradients:
         # diffcp takes a gradient below 1e-8 for zero, so each problem's goes through it at unit size.
@@ -102,7 +103,7 @@ def _through_cvxpylayers(tasks: Tasks, tol: float, max_iterations: int | None) -
             totals = [total + size * part for total, part in zip(totals, parts, strict=True)]
         return tuple(totals)
 
-    return Attach.apply(z.detach(), pullback, *tasks.inputs), torch.cat(gaps)
+    return Attach.apply(torch.cat(networks), pullback, *tasks.inputs), torch.cat(gaps)
 
 
 def _through_central_path(tasks: Tasks, problem: Problem, tol: float) -> Tensor:

@@ -135,12 +135,12 @@ class Report(NamedTuple):
 
     Attributes:
         iteration: How many it has made on these problems.
-        index: The problems (n,) that the report is about.
+        which: The problems (n,) that the report is about.
         candidate: Their candidates, or None when it has nothing worth checking yet.
     """
 
     iteration: int
-    index: Tensor
+    which: Tensor
     candidate: Candidate | None
 
 

@@ -129,9 +129,9 @@ def _attempt(attempt: Attempt, index: Tensor, ledger: Ledger, iterations: Tensor
             except StopIteration:
                 running = [other for other in running if other is not entry]
                 continue
-            iterations[part[report.index]] = report.iteration
+            iterations[part[report.which]] = report.iteration
             if report.candidate is not None:
-                ledger.record(part[report.index], report.candidate)
+                ledger.record(part[report.which], report.candidate)
             if settings.bar is not None:
                 settings.bar.set_postfix_str(f"{attempt.name}, gap {ledger.gap.max():.1e}", refresh=False)
                 settings.bar.update()

@@ -37,6 +37,9 @@ class Splitting:
         warm_starts: What is known from other betas.
     """
 
+    state: Tensor
+    _rho: Tensor
+
     def __init__(self, problem: Problem, ridge: Ridge, warm_starts: WarmStarts) -> None:
         self._ridge, self._size, self._positive_part = ridge, problem.operator.size, PositivePart()
         self._set_problem(problem)
