@@ -21,6 +21,11 @@ nav:
   - Benchmarks:
       - benchmarks/index.md
       - benchmarks/solvers.md
+      - benchmarks/hybrids.md
+      - benchmarks/tables.md
+      - benchmarks/robustness.md
+      - benchmarks/sysid.md
+      - benchmarks/control.md
       - paper.md
   - Reference:
       - mathematics.md

@@ -1,6 +1,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.signal import butter, lfilter
 
@@ -18,6 +19,8 @@ PAIR = np.column_stack([U, Y])
         ({"u": [U, U[:9]], "y": [Y, Y]}, "unequal lengths in recording 1"),
         ({"u": [U, U]}, "u holds 2 recordings and y holds 1"),
         ({"u": [U, PAIR], "y": [Y, Y]}, r"have \[1, 2\] channels"),
+        ({"u": list(PAIR), "y": list(PAIR)}, "could be the rows of one recording"),
+        ({"u": U[None], "y": Y[None]}, "time is the first axis"),
         ({"u": 3.0}, "a recording is"),
         ({"y": PAIR[:, :0]}, "y has no columns"),
         ({"y": np.full(60, np.nan)}, "No sample has a value"),
@@ -63,6 +66,24 @@ def test_a_bad_value_is_refused_with_its_cause(arguments, message):
 def test_a_bad_type_is_refused_with_its_cause(arguments, message):
     with pytest.raises(torchqnn.InputTypeError, match=message):
         sysid.identify(U, Y, **arguments)
+
+
+@pytest.mark.parametrize("options", [{}, {"beta": 1.0, "input_affine": True}])
+def test_lags_that_would_not_fit_in_memory_are_refused(options):
+    with pytest.raises(torchqnn.TooLargeError, match="Use fewer lags"):
+        sysid.identify(np.tile(U, 50), np.tile(Y, 50), 1000, 1000, **options)
+
+
+def test_masks_and_the_missing_value_of_pandas_are_gaps():
+    missing = np.arange(60) == 30
+    frame = pd.DataFrame({"a": pd.Series((9 * U).round()).astype("Int64").mask(missing), "b": U[::-1]})
+    for u in (np.ma.array(U, mask=missing), frame, frame["a"]):
+        assert sysid.identify(u, Y, 1, 1, 1.0).identification.samples == 57
+
+
+def test_columns_that_share_a_name_can_be_renamed():
+    frame = pd.DataFrame(np.column_stack([U, U[::-1]]), columns=["a", "a"])
+    assert sysid.identify(frame, Y, 1, 1, 1.0, input_names=["p", "q"]).input_names == ("p", "q")
 
 
 def test_too_few_samples_warn():

@@ -138,6 +138,12 @@ def test_the_model_does_not_depend_on_the_units(plant):
     torch.testing.assert_close(run, plain.simulate(u, y[:2]), atol=1e-5, rtol=0)
 
 
+def test_extreme_units_do_not_overflow(plant):
+    u, y = plant("single")
+    model = sysid.identify(1e200 * u, 1e-200 * y, 2, 1, 0.0)
+    np.testing.assert_allclose(1e200 * model.simulate(1e200 * u, 1e-200 * y[:2]), y, atol=1e-9)
+
+
 def test_integer_data_is_not_truncated(plant):
     u, y = ((1000 * signal).astype(np.int16) for signal in plant("single"))
     run = sysid.identify(u, y, 2, 1, 0.1).simulate(u, y[:2])

@@ -63,6 +63,10 @@ def test_predictions_restart_after_a_gap_and_in_each_recording(double, record, h
     )
 
 
+def test_one_number_is_a_history_of_one_sample(explosive):
+    np.testing.assert_allclose(explosive.simulate([0.1, 0, 0], 0.5)[:, 0], [0.5, 0.35, 0.35**2], atol=1e-9)
+
+
 def test_batches_broadcast(double, record):
     u, y = record
     inputs, starts = torch.stack([u, u.flip(0), u - 1])[:, None], torch.stack([y[:2], y[5:7]])

@@ -277,7 +277,7 @@ def _draw_verdict(evaluation: Evaluation, path: str) -> None:
     from torchqnn import plot
 
     outputs, sources = len(evaluation.output_names), [None, *range(len(evaluation.input_names))]
-    with _common.figure_file(path, size=(max(9, 3 * len(sources)), 5 * outputs)) as figure:
+    with _common.figure_file(path, size=(max(9, 3.5 * len(sources)), 5 * outputs)) as figure:
         grid = figure.add_gridspec(2 * outputs, len(sources), height_ratios=[3, 2] * outputs)
         for output in range(outputs):
             plot.simulation(evaluation, output=output, ax=figure.add_subplot(grid[2 * output, :]))

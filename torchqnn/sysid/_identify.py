@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchqnn._arrays import as_count, as_number
 from torchqnn._errors import ConvergenceWarning, InputError, InputTypeError
+from torchqnn._memory import require_memory
 from torchqnn.convex import ConvexTrainer
 from torchqnn.nn import QuadraticLayer
 from torchqnn.sysid import _options, _search
@@ -21,7 +22,7 @@ from torchqnn.sysid._model import DynamicModel
 from torchqnn.sysid._recordings import Recordings, column_names, read_recordings
 from torchqnn.sysid._regression import Fit, Regression, Task
 from torchqnn.sysid._report import Candidate, Identification
-from torchqnn.sysid._structure import Structure
+from torchqnn.sysid._structure import Structure, num_features, num_terms
 
 Counts = int | Sequence[int] | Literal["auto"]
 
@@ -114,12 +115,14 @@ def identify(
     }
     space = _options.search_space(recordings, choices, input_affine, max_lag)
 
+    searching = bool(space.searched) or given_beta is None or refine
+    _require_room(recordings, space.smallest, input_affine, searching, refine)
     statistics = _statistics(recordings)
     offset, scale = statistics[:2]
     rest = None if equilibrium is None else (_options.resting_point(equilibrium, recordings) - offset) / scale
     task = Task(recordings.scaled(offset, scale), trainer, bool(input_affine), rest)
 
-    if space.searched or given_beta is None or refine:
+    if searching:
         outcome = _search.search(task, space, given_beta, horizon, progress)
         refined = _search.refine(task, space, outcome, given_beta, progress) if refine else None
         start = outcome.trials[0] if refined is None else refined.start
@@ -144,11 +147,25 @@ def identify(
     )
 
 
+def _require_room(
+    recordings: Recordings, structure: Structure, input_affine: bool, searching: bool, refine: bool
+) -> None:
+    """Refuse lags whose arrays would not fit. The trainer checks its own."""
+    rows, terms = len(recordings.values), num_terms(structure)
+    entries = 4 * rows * num_features(structure)
+    entries += input_affine * 3 * sum(structure.input_lags) ** 2 * terms
+    entries += searching * (3 * min(rows, 12_000) * terms + 6 * terms**2)
+    entries += refine * 20 * (recordings.num_outputs * terms) ** 2
+    require_memory(8 * entries, f"A model with {terms:,} coefficients for each output", "Use fewer lags.")
+
+
 def _statistics(recordings: Recordings) -> Tensor:
     """Each signal's mean, standard deviation (1 if it is constant), least and greatest value."""
     values = recordings.values[recordings.rows(0)]
     lower, upper = values.aminmax(dim=0)
-    spread = torch.where(upper > lower, values.std(dim=0, correction=0), 1.0)
+    # A power of two changes no digit, and keeps the squares of extreme units from overflowing.
+    unit = (upper - lower).log2().floor().exp2()
+    spread = torch.where(upper > lower, unit * (values / unit).std(dim=0, correction=0), 1.0)
     return torch.stack([values.mean(dim=0), spread, lower, upper])
 
 

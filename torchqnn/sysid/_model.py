@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-from torchqnn._arrays import as_count, as_real_tensor, require_finite
+from torchqnn._arrays import as_count, require_finite
 from torchqnn._errors import InputError
 from torchqnn._storage import Payload
 from torchqnn.nn import QuadraticLayer
@@ -18,7 +18,7 @@ from torchqnn.sysid._errors import DivergenceWarning
 from torchqnn.sysid._evaluation import Evaluation, scores
 from torchqnn.sysid._free_run import DIVERGED, free_run, has_diverged
 from torchqnn.sysid._prediction import predict_ahead
-from torchqnn.sysid._recordings import Recordings, in_order, is_several, read_recordings
+from torchqnn.sysid._recordings import Recordings, as_signals, is_several, read_recordings
 from torchqnn.sysid._report import Identification, identification_from, structure_from
 from torchqnn.sysid._structure import Structure, num_features, num_squared, num_terms, regressors_of
 
@@ -268,9 +268,9 @@ class DynamicModel(nn.Module):
 
     def _signals(self, data: Any, name: str, names: tuple[str, ...]) -> Tensor:
         """Finite signals (..., time, channels) that keep their graph."""
-        signals = as_real_tensor(in_order(data, names), name).to(self.scale)
-        signals = signals[:, None] if signals.ndim == 1 else signals
-        _require_channels(name, signals.shape[-1] if signals.ndim else 0, names)
+        signals = as_signals(data, name, names).to(self.scale)
+        signals = signals.reshape(-1, 1) if signals.ndim < 2 else signals
+        _require_channels(name, signals.shape[-1], names)
         require_finite(signals, name)
         return signals
 

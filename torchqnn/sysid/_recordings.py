@@ -6,12 +6,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchqnn._arrays import as_tensor
+from torchqnn._arrays import as_real_tensor
 from torchqnn._errors import InputError
 from torchqnn.sysid._structure import Structure, regressors_of
+
+_MOST_CHANNELS_IN_A_ROW = 12
 
 
 class Runs(NamedTuple):
@@ -65,7 +68,8 @@ class Recordings:
         if self.longest <= history:
             raise InputError(
                 f"The lags reach {history} samples back, but the longest stretch of the record without a gap "
-                f"has only {self.longest} samples. Use shorter lags or a longer record."
+                f"has only {self.longest} samples. Use shorter lags or a longer record, "
+                "and check that time is the first axis."
             )
 
     def regressors(self, structure: Structure, rows: Tensor) -> Tensor:
@@ -116,12 +120,18 @@ def column_names(data: Any) -> tuple[str, ...] | None:
     return names if all(isinstance(name, str) for name in names) else None
 
 
-def in_order(data: Any, names: Sequence[str] | None) -> Any:
-    """Put a DataFrame's columns in the order of `names`, if those are its columns."""
-    if names and hasattr(data, "columns") and sorted(map(str, data.columns)) == sorted(names):
+def as_signals(data: Any, name: str, names: Sequence[str] | None) -> Tensor:
+    """A tensor with NaN for whatever is marked missing. A DataFrame with `names` is put in their order."""
+    if isinstance(data, np.ma.MaskedArray):
+        data = data.astype(np.float64).filled(np.nan)
+    elif hasattr(data, "columns"):
         by_name = {str(column): column for column in data.columns}
-        return data[[by_name[name] for name in names]]
-    return data
+        if names and sorted(by_name) == sorted(names) and len(by_name) == len(data.columns):
+            data = data[[by_name[each] for each in names]]
+        # pandas' own missing value makes an array of objects, which has no float.
+        if hasattr(data, "isna") and (cells := data.to_numpy()).dtype == object:
+            data = np.where(data.isna(), np.nan, cells)
+    return as_real_tensor(data, name)
 
 
 def read_recordings(
@@ -157,9 +167,21 @@ def read_recordings(
 
 
 def _tables(data: Any, name: str, names: Sequence[str] | None) -> list[Tensor]:
+    shapes = (
+        {tuple(item.shape) for item in data} if isinstance(data, list | tuple) and is_several(data) else ()
+    )
+    if (
+        len(shapes) == 1
+        and len(shape := min(shapes)) == 1
+        and shape[0] < min(len(data), _MOST_CHANNELS_IN_A_ROW)
+    ):
+        raise InputError(
+            f"{name} is a list of {len(data)} arrays of length {shape[0]}, which could be the rows of one "
+            "recording or many short ones. Stack rows into one array, or shape each recording (time, 1)."
+        )
     tables = []
     for item in data if is_several(data) else [data]:
-        table = as_tensor(in_order(item, names), name).cpu()
+        table = as_signals(item, name, names).detach().cpu().double()
         if table.ndim not in (1, 2):
             raise InputError(
                 f"{name} has shape {tuple(table.shape)}, but a recording is (time,) or (time, channels). "
