@@ -131,7 +131,7 @@ def test_columns_can_be_chosen_ignored_or_made_categories(run):
     assert "'R' is not a number" in run("fit t.csv --target heat", 1).err
     report = json.loads(run(f"fit t.csv --target heat --categorical gear --ignore 3-5 {QUICK} --json").out)
     assert report["categories"] == {"gear": ["1", "2", "3", "R"]}
-    assert json.loads(run(f"fit t.csv --target heat --inputs load,id {QUICK} --json").out)["inputs"] == [
+    assert json.loads(run(f"fit t.csv --target heat --input load,id {QUICK} --json").out)["inputs"] == [
         "load",
         "id",
     ]
@@ -173,7 +173,7 @@ def test_without_names_columns_are_matched_by_an_unambiguous_layout(run):
     for columns, options in (
         (TABLE.columns, ""),
         (TABLE.columns[2:5], ""),
-        (TABLE.columns[1:], "--inputs 2-4"),
+        (TABLE.columns[1:], "--input 2-4"),
     ):
         TABLE[columns].to_csv("bare.csv", index=False, header=False)
         assert run(f"predict m bare.csv {options}").out == expected
@@ -225,7 +225,7 @@ def test_models_saved_from_python_can_be_used(run):
     expected = x[:, 0] ** 2 + 2 * x[:, 1] + 3
     for model in (layer, layer.to_neurons(), QuadraticRegressor(beta=0).fit(x, expected)):
         torchqnn.save(model, "saved")
-        np.testing.assert_allclose(csv(run("predict saved t.csv --inputs 3,4")).iloc[:, 0], expected)
+        np.testing.assert_allclose(csv(run("predict saved t.csv --input 3,4")).iloc[:, 0], expected)
         assert json.loads(run("inspect saved --json --plot n.png").out)["kind"] == type(model).__name__
         assert "float32" in run("export saved --dtype float32").out
 
@@ -255,12 +255,12 @@ def test_dynamic_models_controllers_and_systems_are_described_and_exported(run):
         ("fit absent.csv --target heat --out m", 1, "absent.csv: No such file"),
         ("fit m --target heat", 1, "is not text"),
         ("fit t.csv --target hate --out m", 1, "no column 'hate'"),
-        ("fit t.csv --target heat --inputs heat", 1, "both an input and a target"),
+        ("fit t.csv --target heat --input heat", 1, "both an input and a target"),
         ("fit t.csv --target heat --ignore 3-5", 1, "no input to learn from"),
         ("fit t.csv --target heat,pump", 1, "is not a number"),
         ("fit t.csv --target heat,pump --task classification", 1, "one target"),
         ("fit t.csv --target day", 1, "too many to be classes"),
-        ("fit t.csv --target 6 --skip-rows 57 --inputs 3", 1, "4 usable rows"),
+        ("fit t.csv --target 6 --skip-rows 57 --input 3", 1, "4 usable rows"),
         ("fit flat.csv --target heat", 1, "is 1 in every row"),
         ("fit wide.csv --target 1", 1, "the limit is 128"),
         ("fit t.csv --target heat --out t.csv", 1, "also uses that file"),
@@ -270,8 +270,8 @@ def test_dynamic_models_controllers_and_systems_are_described_and_exported(run):
         ("fit t.csv --target heat --out m --plot fit.doc", 1, "end its name with"),
         ("predict t.csv m", 1, "not a torchqnn file"),
         ("predict m wide.csv --header --out t.csv", 1, "lacks the model's input 'flow rate'"),
-        ("predict m t.csv --inputs load", 1, "the model takes 3"),
-        ("predict m t.csv --inputs 3,4,2", 1, "Row 2, column 'day'"),
+        ("predict m t.csv --input load", 1, "the model takes 3"),
+        ("predict m t.csv --input 3,4,2", 1, "Row 2, column 'day'"),
         ("inspect m --terms -1", 1, "0 or more"),
         ("export m --out m", 1, "also uses that file"),
     ],

@@ -12,7 +12,9 @@ import pytest
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLES = sorted((ROOT / "examples").glob("[a-z]*.py"))
-BLOCK = re.compile(r"^(?P<skip> *<!-- not run: .+-->\n+)?(?P<indent> *)```(?P<language>\w*)\n(?P<code>(?s:.*?))^ *```", re.M)
+BLOCK = re.compile(
+    r"^(?P<skip> *<!-- not run: .+-->\n+)?(?P<indent> *)```(?P<language>\w*)\n(?P<code>(?s:.*?))^ *```", re.M
+)
 
 
 def name_of(path):

@@ -19,7 +19,17 @@ LEVELS = {
     **dict.fromkeys(["convex", "control", "robustness", "data"], 2),
     "nn": 1,
 }
-HEAVY = {"cvxpy", "cvxpylayers", "lightning", "matplotlib", "pandas", "scipy", "sklearn", "sympy", "torchvision"}
+HEAVY = {
+    "cvxpy",
+    "cvxpylayers",
+    "lightning",
+    "matplotlib",
+    "pandas",
+    "scipy",
+    "sklearn",
+    "sympy",
+    "torchvision",
+}
 
 
 def imports():
@@ -58,10 +68,14 @@ def test_imports_point_down():
 def test_every_imported_library_is_a_declared_dependency():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    declared = {re.match(r"[\w-]+", line)[0] for line in project["dependencies"] + extras["onnx"] + extras["control"]}
+    declared = {
+        re.match(r"[\w-]+", line)[0] for line in project["dependencies"] + extras["onnx"] + extras["control"]
+    }
     libraries = {name.split(".")[0] for _, name in imports()} - sys.stdlib_module_names - {"torchqnn"}
     owners = packages_distributions()
-    missing = {name for name in libraries if not declared & {o.lower().replace("_", "-") for o in owners[name]}}
+    missing = {
+        name for name in libraries if not declared & {o.lower().replace("_", "-") for o in owners[name]}
+    }
     assert not missing
 
 

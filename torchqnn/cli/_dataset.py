@@ -74,9 +74,9 @@ def usable_rows(table: pd.DataFrame, *, drop_missing: bool) -> pd.DataFrame:
 def _choose_inputs(
     table: pd.DataFrame, targets: list[str], categorical: list[str], args: argparse.Namespace
 ) -> tuple[list[str], dict[str, str]]:
-    named, ignored = find_columns(table, args.inputs), find_columns(table, args.ignore)
+    named, ignored = find_columns(table, args.input), find_columns(table, args.ignore)
     if both := [name for name in named if name in targets]:
-        raise InputError(f"Column {both[0]!r} is both an input and a target. Take it out of --inputs.")
+        raise InputError(f"Column {both[0]!r} is both an input and a target. Take it out of --input.")
     left_out = {}
     for name in table.columns.drop(targets):
         if name in ignored or (named and name not in named):
@@ -88,7 +88,7 @@ def _choose_inputs(
         found = (
             ", ".join(f"{name!r}: {reason}" for name, reason in left_out.items()) or "it has no other column"
         )
-        raise InputError(f"The table has no input to learn from ({found}). Check --inputs and --separator.")
+        raise InputError(f"The table has no input to learn from ({found}). Check --input and --separator.")
     return inputs, left_out
 
 

@@ -33,7 +33,7 @@ def register(subparsers: _common.Subparsers) -> None:
     parser.add_argument("--target", required=True, help="the column or columns to predict", **columns)
     parser.add_argument("--out", metavar="MODEL", help="where to save the model (default: only report)")
     parser.add_argument("--task", choices=["regression", "classification"], help="default: from the target")
-    parser.add_argument("--inputs", help="use exactly these columns as inputs", **columns)
+    parser.add_argument("--input", help="use exactly these columns as inputs", **columns)
     parser.add_argument("--ignore", help="leave these columns out", **columns)
     parser.add_argument("--categorical", help="treat these columns' values as categories", **columns)
     parser.add_argument("--drop-missing", action="store_true", help="leave out rows that have a missing cell")
@@ -79,7 +79,7 @@ def _run(args: argparse.Namespace) -> None:
         beta="auto" if args.beta is None else args.beta,
         loss=args.loss,
         time_limit=args.time_limit,
-        seed=args.seed,
+        random_state=args.seed,
         progress=_common.show_progress(),
     )
     estimator.fit(dataset.x, dataset.y.iloc[:, 0] if dataset.y.shape[1] == 1 else dataset.y)

@@ -29,7 +29,7 @@ def register(subparsers: _common.Subparsers) -> None:
     parser.add_argument("model", metavar="MODEL", help="a saved estimator or layer")
     parser.add_argument("table", metavar="TABLE", help="the rows to predict, in any format that fit reads")
     parser.add_argument("--out", metavar="CSV", help="where to write (default: standard output)")
-    parser.add_argument("--inputs", help="the columns that hold the model's inputs, in its order", **columns)
+    parser.add_argument("--input", help="the columns that hold the model's inputs, in its order", **columns)
     parser.add_argument("--keep", help="copy these columns to the output", **columns)
     parser.add_argument(
         "--drop-missing", action="store_true", help="skip rows with a missing cell, and write row numbers"
@@ -73,11 +73,11 @@ def _input_columns(model: Any, table: pd.DataFrame, args: argparse.Namespace) ->
     count = model.n_features_in_ if is_estimator(model) else model.in_features
     names = list(getattr(model, "feature_names_in_", []))
     training = getattr(model, "_table_columns", None) or []
-    if args.inputs:
-        given = find_columns(table, args.inputs)
+    if args.input:
+        given = find_columns(table, args.input)
         if len(given) != count:
             raise InputError(
-                f"--inputs names {len(given)} columns, but the model takes {count}. Name each one."
+                f"--input names {len(given)} columns, but the model takes {count}. Name each one."
             )
         return given
     if names and table.attrs["header"] and not all(name.startswith("column ") for name in names):
@@ -85,7 +85,7 @@ def _input_columns(model: Any, table: pd.DataFrame, args: argparse.Namespace) ->
         if absent := [name for name in names if found[name] is None]:
             raise InputError(
                 f"{args.table} lacks the model's input {list_names(absent)}. Its columns are "
-                f"{list_names(columns)}. Rename them, or list them in the model's order with --inputs."
+                f"{list_names(columns)}. Rename them, or list them in the model's order with --input."
             )
         return [str(found[name]) for name in names]
     # Without names on both sides, the table must be laid out like the training table, or be just the inputs.
@@ -95,7 +95,7 @@ def _input_columns(model: Any, table: pd.DataFrame, args: argparse.Namespace) ->
         return columns
     raise InputError(
         f"The columns cannot be matched by name, and {args.table} has {len(columns)} where the model takes "
-        f"{count}. List the inputs with --inputs."
+        f"{count}. List the inputs with --input."
     )
 
 

@@ -1,4 +1,4 @@
-"""Polynomials from SymPy expressions and from quadratic layers."""
+"""Systems from SymPy expressions and from quadratic layers: their polynomials and their options."""
 
 from __future__ import annotations
 
@@ -8,7 +8,65 @@ from typing import Any
 import numpy as np
 
 from torchqnn._errors import InputError, InputTypeError
-from torchqnn.control._polynomial import Polynomial, combine, variables
+from torchqnn.control._arguments import as_names
+from torchqnn.control._polynomial import Polynomial, PolynomialMap, combine, compose, variables
+from torchqnn.nn import QuadraticLayer
+
+Description = tuple[list[Polynomial], dict[str, Any]]
+
+
+def read_expressions(next_state: Any, states: Any, inputs: Any, outputs: Any) -> Description:
+    """The arguments of `PolynomialSystem.from_sympy`."""
+    states, inputs = sympy_list(states, "states"), sympy_list(inputs, "inputs")
+    expressions = sympy_list(next_state, "next_state")
+    if len(expressions) != len(states) or not states:
+        raise InputError(f"next_state has {len(expressions)} expressions for {len(states)} states.")
+    rows = sympy_polynomials(expressions, states + inputs)
+    options: dict[str, Any] = {
+        "state_names": [state.name for state in states],
+        "input_names": [each.name for each in inputs],
+    }
+    if outputs is not None:
+        outputs = sympy_list(outputs, "outputs")
+        maps = sympy_polynomials(outputs, states)
+        if any(sum(key) != 1 for row in maps for key in row.terms):
+            raise InputError("outputs must be linear in the states, with no constant term.")
+        options["output_matrix"] = PolynomialMap(maps).jacobian(np.zeros(len(states)))
+        options["output_names"] = [str(output) for output in outputs]
+    return rows, options
+
+
+def matrices_as_expressions(A: Any, B: Any, states: Any) -> tuple[Any, list[Any], list[Any]]:
+    """A(x) x + B(x) u, with its state symbols and its input symbols."""
+    import sympy
+
+    a, b = sympy_matrix(A, "A"), sympy_matrix(B, "B")
+    if states is None:
+        states = [sympy.Dummy(name) for name in as_names(None, "states", a.rows, "x")]
+    states = sympy_list(states, "states")
+    if not a.rows == a.cols == b.rows == len(states):
+        raise InputError(
+            f"With {len(states)} states, A must be square and A and B need {len(states)} rows, "
+            f"but their shapes are {a.shape} and {b.shape}."
+        )
+    inputs = [sympy.Dummy(name) for name in as_names(None, "inputs", b.cols, "u")]
+    return a * sympy.Matrix(states) + b * sympy.Matrix(inputs), states, inputs
+
+
+def read_layer(layer: Any, num_inputs: int) -> Description:
+    """The arguments of `PolynomialSystem.from_layer`."""
+    if not isinstance(layer, QuadraticLayer):
+        raise InputTypeError(f"layer must be a QuadraticLayer, not {type(layer).__name__}.")
+    n, p = layer.in_features - num_inputs, layer.out_features
+    if num_inputs < 1 or n < p or n % p:
+        raise InputError(
+            f"The layer's {layer.in_features} features are not {num_inputs} inputs followed by "
+            f"whole lags of its {p} outputs. Check num_inputs."
+        )
+    signals = variables(n + num_inputs)
+    newest = compose(layer_polynomials(layer), signals[n:] + signals[:n])
+    lags = [("y", channel, lag) for lag in reversed(range(n // p)) for channel in range(p)]
+    return signals[p:n] + newest, {"output_matrix": np.eye(n)[-p:], "state_lags": lags}
 
 
 def sympy_list(values: Any, name: str) -> list[Any]:

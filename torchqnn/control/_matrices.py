@@ -51,9 +51,7 @@ def quadratic_forms(rows: Sequence[Polynomial]) -> Tensor:
     forms = torch.zeros(len(rows), size + 1, size + 1, dtype=torch.float64)
     for index, row in enumerate(rows):
         for key, value in row.terms.items():
-            first, second, *_ = [variable for variable in range(size) for _ in range(key[variable])] + [
-                size,
-                size,
-            ]
+            factors = [variable for variable in range(size) for _ in range(key[variable])]
+            first, second, *_ = *factors, size, size
             forms[index, first, second] = float(value)
     return (forms + forms.mT) / 2

@@ -12,19 +12,16 @@ import torch
 from torch import Tensor
 
 from torchqnn._arrays import as_tensor
-from torchqnn._errors import InputError, InputTypeError
+from torchqnn._errors import InputError
 from torchqnn.control import _conversions
 from torchqnn.control._arguments import as_array, as_bounds, as_names, as_points, as_terms
 from torchqnn.control._equilibria import listed_equilibria
 from torchqnn.control._matrices import evaluate, evaluate_matrix, factor, quadratic_forms
 from torchqnn.control._polynomial import (
     Polynomial,
-    PolynomialMap,
-    compose,
     format_polynomial,
     from_arrays,
     to_arrays,
-    variables,
 )
 
 if TYPE_CHECKING:
@@ -131,24 +128,8 @@ class PolynomialSystem:
             dt: The sampling time.
             outputs: Linear expressions in the states. By default the outputs are the states.
         """
-        states, inputs = _conversions.sympy_list(states, "states"), _conversions.sympy_list(inputs, "inputs")
-        expressions = _conversions.sympy_list(next_state, "next_state")
-        if len(expressions) != len(states) or not states:
-            raise InputError(f"next_state has {len(expressions)} expressions for {len(states)} states.")
-        rows = _conversions.sympy_polynomials(expressions, states + inputs)
-        options: dict[str, Any] = {}
-        if outputs is not None:
-            outputs = _conversions.sympy_list(outputs, "outputs")
-            maps = _conversions.sympy_polynomials(outputs, states)
-            if any(sum(key) != 1 for row in maps for key in row.terms):
-                raise InputError("outputs must be linear in the states, with no constant term.")
-            options["output_matrix"] = PolynomialMap(maps).jacobian(np.zeros(len(states)))
-            options["output_names"] = [str(output) for output in outputs]
-        names = {
-            "state_names": [state.name for state in states],
-            "input_names": [each.name for each in inputs],
-        }
-        return cls(*to_arrays(rows), dt=dt, **(options | names))
+        rows, options = _conversions.read_expressions(next_state, states, inputs, outputs)
+        return cls(*to_arrays(rows), dt=dt, **options)
 
     @classmethod
     def from_matrices(
@@ -163,20 +144,7 @@ class PolynomialSystem:
             dt: The sampling time.
             outputs: Linear expressions in the states. By default the outputs are the states.
         """
-        import sympy
-
-        a, b = _conversions.sympy_matrix(A, "A"), _conversions.sympy_matrix(B, "B")
-        if states is None:
-            states = [sympy.Dummy(name) for name in as_names(None, "states", a.rows, "x")]
-        states = _conversions.sympy_list(states, "states")
-        if not a.rows == a.cols == b.rows == len(states):
-            raise InputError(
-                f"With {len(states)} states, A must be square and A and B need {len(states)} rows, "
-                f"but their shapes are {a.shape} and {b.shape}."
-            )
-        inputs = [sympy.Dummy(name) for name in as_names(None, "inputs", b.cols, "u")]
-        next_state = a * sympy.Matrix(states) + b * sympy.Matrix(inputs)
-        return cls.from_sympy(next_state, states, inputs, dt, outputs=outputs)
+        return cls.from_sympy(*_conversions.matrices_as_expressions(A, B, states), dt, outputs=outputs)
 
     @classmethod
     def from_layer(
@@ -191,20 +159,8 @@ class PolynomialSystem:
             num_inputs: How many of its first features are inputs.
             dt: The sampling time.
         """
-        from torchqnn.nn import QuadraticLayer
-
-        if not isinstance(layer, QuadraticLayer):
-            raise InputTypeError(f"layer must be a QuadraticLayer, not {type(layer).__name__}.")
-        n, p = layer.in_features - num_inputs, layer.out_features
-        if num_inputs < 1 or n < p or n % p:
-            raise InputError(
-                f"The layer's {layer.in_features} features are not {num_inputs} inputs followed by "
-                f"whole lags of its {p} outputs. Check num_inputs."
-            )
-        signals = variables(n + num_inputs)
-        newest = compose(_conversions.layer_polynomials(layer), signals[n:] + signals[:n])
-        lags = [("y", channel, lag) for lag in reversed(range(n // p)) for channel in range(p)]
-        return cls(*to_arrays(signals[p:n] + newest), dt=dt, output_matrix=np.eye(n)[-p:], state_lags=lags)
+        rows, options = _conversions.read_layer(layer, num_inputs)
+        return cls(*to_arrays(rows), dt=dt, **options)
 
     @classmethod
     def from_control(cls, system: Any) -> PolynomialSystem:

@@ -40,7 +40,7 @@ class QuadraticEstimator(BaseEstimator):
         solver: str = "auto",
         tol: float = 1e-6,
         time_limit: float | None = None,
-        seed: int = 0,
+        random_state: Any = 0,
         progress: bool = False,
     ) -> None:
         self.beta = beta
@@ -50,7 +50,7 @@ class QuadraticEstimator(BaseEstimator):
         self.solver = solver
         self.tol = tol
         self.time_limit = time_limit
-        self.seed = seed
+        self.random_state = random_state
         self.progress = progress
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
@@ -67,7 +67,8 @@ class QuadraticEstimator(BaseEstimator):
         fresh._fit(_detached(X), _detached(y), sample_weight, groups)
         for name in [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]:
             delattr(self, name)
-        vars(self).update(vars(fresh))
+        for name, value in vars(fresh).items():
+            setattr(self, name, value)
         return self
 
     @property
@@ -191,7 +192,7 @@ class QuadraticEstimator(BaseEstimator):
         rows = np.flatnonzero(samples.weight.numpy())
         count = min(int(self.cv), len(rows))
         stratify = is_classifier(self) and np.unique(y[rows], return_counts=True)[1].min() >= count
-        folds = (StratifiedKFold if stratify else KFold)(count, shuffle=True, random_state=self.seed)
+        folds = (StratifiedKFold if stratify else KFold)(count, shuffle=True, random_state=self.random_state)
         return [(rows[train], rows[test]) for train, test in folds.split(rows, y[rows])]
 
     def _inputs(self, X: Any, *, reset: bool) -> Tensor:

@@ -30,7 +30,7 @@ class QuadraticRegressor(MultiOutputMixin, RegressorMixin, QuadraticEstimator):
         solver: As in `ConvexTrainer`.
         tol: The gap that the final fit has to reach.
         time_limit: Seconds for each fit, as in `ConvexTrainer`.
-        seed: Shuffles the folds. Nothing else is random.
+        random_state: Shuffles the folds. Nothing else is random.
         progress: Whether to draw progress bars on standard error.
 
     Attributes:

@@ -22,6 +22,8 @@ def to_payload(estimator: Any) -> Payload:
     parameters["activation"] = estimator.activation and astuple(estimator.activation)
     if not isinstance(estimator.cv, Integral):
         del parameters["cv"]  # a splitter is code, which a file never holds
+    if isinstance(estimator.random_state, np.random.RandomState):
+        del parameters["random_state"]  # the fit has used it up
     layer = estimator.layer_._to_payload()
     settings = {
         "parameters": {name: np.asarray(value).tolist() for name, value in parameters.items()},

@@ -129,7 +129,7 @@ def identify(
         structure, fit = start.structure, start.fit
     else:
         outcome, refined, structure = None, None, space.smallest
-        (fit,) = Regression(task, structure, recordings.rows(structure.history)).path([given_beta])
+        (fit,) = Regression(task, structure, recordings.rows(structure.history)).path([trainer.beta])
 
     for message in shortcomings(task.recordings, structure, input_names):
         warnings.warn(message, DataWarning, stacklevel=3)

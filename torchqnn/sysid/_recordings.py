@@ -123,7 +123,7 @@ def column_names(data: Any) -> tuple[str, ...] | None:
 def as_signals(data: Any, name: str, names: Sequence[str] | None) -> Tensor:
     """A tensor with NaN for whatever is marked missing. A DataFrame with `names` is put in their order."""
     if isinstance(data, np.ma.MaskedArray):
-        data = data.astype(np.float64).filled(np.nan)
+        data = np.ma.filled(data.astype(np.float64), np.nan)
     elif hasattr(data, "columns"):
         by_name = {str(column): column for column in data.columns}
         if names and sorted(by_name) == sorted(names) and len(by_name) == len(data.columns):
@@ -166,18 +166,19 @@ def read_recordings(
     return Recordings(torch.cat(tables), position, tuple(map(len, tables)), outputs[0].shape[1])
 
 
+def _may_be_rows(data: Any) -> bool:
+    """Whether `data` is a list of many short vectors of one length."""
+    if not (isinstance(data, list | tuple) and is_several(data)):
+        return False
+    alike = all(item.shape == data[0].shape[:1] for item in data)
+    return alike and len(data[0]) < min(len(data), _MOST_CHANNELS_IN_A_ROW)
+
+
 def _tables(data: Any, name: str, names: Sequence[str] | None) -> list[Tensor]:
-    shapes = (
-        {tuple(item.shape) for item in data} if isinstance(data, list | tuple) and is_several(data) else ()
-    )
-    if (
-        len(shapes) == 1
-        and len(shape := min(shapes)) == 1
-        and shape[0] < min(len(data), _MOST_CHANNELS_IN_A_ROW)
-    ):
+    if _may_be_rows(data):
         raise InputError(
-            f"{name} is a list of {len(data)} arrays of length {shape[0]}, which could be the rows of one "
-            "recording or many short ones. Stack rows into one array, or shape each recording (time, 1)."
+            f"{name} is a list of {len(data)} arrays of length {len(data[0])}, which could be the rows of "
+            "one recording or many short ones. Stack rows into one array, or shape each recording (time, 1)."
         )
     tables = []
     for item in data if is_several(data) else [data]:
