@@ -146,7 +146,7 @@ def test_only_a_quadratic_layer_can_be_fitted():
 
 def test_a_network_that_overflows_the_layer_is_refused(layer):
     with pytest.raises(InputError, match="overflows torch.float32"):
-        ConvexTrainer().fit(layer, X, 1e45 * Y)
+        ConvexTrainer(beta=1e44).fit(layer, X, 1e45 * Y)
 
 
 def test_a_distributed_fit_needs_a_process_group(layer):

@@ -11,13 +11,14 @@ from torchqnn._errors import InputError
 from torchqnn._memory import fits_in_memory, require_memory
 from torchqnn.convex import _cvxpylayers
 from torchqnn.convex._admm import Effort, admm
-from torchqnn.convex._cores import EntryCore, RowCore
+from torchqnn.convex._entry_system import EntrySystem
 from torchqnn.convex._interior_point import interior_point
 from torchqnn.convex._linalg import packed_size
 from torchqnn.convex._losses import NamedLoss
-from torchqnn.convex._newton import Core
+from torchqnn.convex._newton import NewtonSystem
 from torchqnn.convex._operators import SampleRows
 from torchqnn.convex._problem import Problem, Run
+from torchqnn.convex._row_system import RowSystem
 
 SOLVERS = ("auto", "cvxpylayers", "interior-point", "admm")
 
@@ -29,7 +30,7 @@ _FLOAT32_GAP = 5e-5
 _SMALL = 5000
 SMALL_SCS_ITERATIONS = 2500
 # The kernel squares the points twice, so columns further apart than this drown in its rounding.
-_ROW_CORE_SPREAD = 100.0
+_ROW_SYSTEM_SPREAD = 100.0
 # The time estimates are fitted to two CPU cores, but it is mostly their ratios that matter.
 _FLOPS = 2.5e10
 # Within this time the interior-point method is preferred, for its accuracy.
@@ -66,7 +67,7 @@ def attempts(problem: Problem, solver: str, tol: float) -> list[Attempt]:
         return [_reference(problem, tol, SMALL_SCS_ITERATIONS), *_interior_point(problem, tol)]
 
     if not any(
-        fits_in_memory(_core_bytes(problem, core), problem.targets.device) for core in _usable(problem)
+        fits_in_memory(_system_bytes(problem, system), problem.targets.device) for system in _usable(problem)
     ):
         return _admm(problem, tol, _ADMM_ITERATIONS)
     budget = _admm_budget(problem)
@@ -77,23 +78,23 @@ def attempts(problem: Problem, solver: str, tol: float) -> list[Attempt]:
     return [*(first if budget > 1000 else first[:1]), *_interior_point(problem, tol)]
 
 
-def cores(problem: Problem) -> list[type[Core]]:
+def newton_systems(problem: Problem) -> list[type[NewtonSystem]]:
     """Return the ways to factor the Newton system that fit in memory, the most promising first."""
     operator, device = problem.operator, problem.targets.device
-    order: list[type[Core]] = [EntryCore]
+    order: list[type[NewtonSystem]] = [EntrySystem]
     if isinstance(operator, SampleRows):
-        rows, entries = _core_seconds(problem, RowCore), _core_seconds(problem, EntryCore)
-        evenly_scaled = operator.data.abs().amax() <= _ROW_CORE_SPREAD * operator.data[..., -1].amax()
+        rows, entries = _system_seconds(problem, RowSystem), _system_seconds(problem, EntrySystem)
+        evenly_scaled = operator.data.abs().amax() <= _ROW_SYSTEM_SPREAD * operator.data[..., -1].amax()
         if rows < entries and (evenly_scaled or entries > 1):
-            order = [RowCore, EntryCore] if entries < 30 else [RowCore]
-    least = min(_core_bytes(problem, core) for core in order)
+            order = [RowSystem, EntrySystem] if entries < 30 else [RowSystem]
+    least = min(_system_bytes(problem, system) for system in order)
     require_memory(least, _describe("interior-point", problem), f'Try solver="admm". {_ADVICE}', device)
-    return [core for core in order if fits_in_memory(_core_bytes(problem, core), device)] or order[:1]
+    return [system for system in order if fits_in_memory(_system_bytes(problem, system), device)] or order[:1]
 
 
-def batch_size(problem: Problem, core: type[Core]) -> int:
+def batch_size(problem: Problem, system: type[NewtonSystem]) -> int:
     """Return how many problems the interior-point method should take at once."""
-    return max(1, int(_BATCH_BYTES // _core_bytes(problem, core)))
+    return max(1, int(_BATCH_BYTES // _system_bytes(problem, system)))
 
 
 def _reference(problem: Problem, tol: float, max_iterations: int | None) -> Attempt:
@@ -105,12 +106,12 @@ def _reference(problem: Problem, tol: float, max_iterations: int | None) -> Atte
 
 
 def _interior_point(problem: Problem, tol: float) -> list[Attempt]:
-    def attempt(core: type[Core]) -> Attempt:
+    def attempt(system: type[NewtonSystem]) -> Attempt:
         return Attempt(
-            "interior-point", lambda part, _: interior_point(part, tol, core), batch_size(problem, core)
+            "interior-point", lambda part, _: interior_point(part, tol, system), batch_size(problem, system)
         )
 
-    return [attempt(core) for core in cores(problem)]
+    return [attempt(system) for system in newton_systems(problem)]
 
 
 def _admm(problem: Problem, tol: float, max_iterations: int) -> list[Attempt]:
@@ -144,31 +145,32 @@ def _describe(solver: str, problem: Problem) -> str:
     return f"The {solver} solver, for {problem.operator.num_rows} rows and {size} x {size} matrices,"
 
 
-def _core_bytes(problem: Problem, core: type[Core]) -> float:
+def _system_bytes(problem: Problem, system: type[NewtonSystem]) -> float:
     rows, d = problem.operator.num_rows, packed_size(problem.operator.size)
     vectors = 60 * rows + 10 * (4 + len(problem.equalities)) * (rows + 8 * d)
-    return 8 * (vectors + (2.5 * rows**2 if core is RowCore else 6 * d**2))
+    return 8 * (vectors + (2.5 * rows**2 if system is RowSystem else 6 * d**2))
 
 
-def _usable(problem: Problem) -> list[type[Core]]:
-    return [RowCore, EntryCore] if isinstance(problem.operator, SampleRows) else [EntryCore]
+def _usable(problem: Problem) -> list[type[NewtonSystem]]:
+    return [RowSystem, EntrySystem] if isinstance(problem.operator, SampleRows) else [EntrySystem]
 
 
-def _core_seconds(problem: Problem, core: type[Core]) -> float:
+def _system_seconds(problem: Problem, system: type[NewtonSystem]) -> float:
     """Estimate one interior-point iteration on one problem."""
     rows, size = problem.operator.num_rows, problem.operator.size
     d = packed_size(size)
     common = 60 * rows * size**2 + 500 * size**3
-    if core is RowCore:
+    if system is RowSystem:
         return (common + rows**3 / 2 + rows**2 * (2 * size + 200)) / _FLOPS
     gram = 0 if problem.loss.rotation_invariant else 1.5 * rows * d**2
-    return (common + gram + d**3 / 2 + d**2 * (2 * size + 500)) / _FLOPS
+    extra_calls = 2.5e-3 / len(problem)
+    return extra_calls + (common + gram + d**3 / 2 + d**2 * (2 * size + 500)) / _FLOPS
 
 
 def _admm_budget(problem: Problem) -> float:
     """Return how many ADMM iterations cost as much as the whole interior-point method."""
     rows, size, count = problem.operator.num_rows, problem.operator.size, len(problem)
-    each = min(_core_seconds(problem, core) for core in _usable(problem))
+    each = min(_system_seconds(problem, system) for system in _usable(problem))
     interior = (10 if problem.named_loss.differentiable else 17) * (5e-3 + count * each)
     if interior < _QUICK_SECONDS:
         return 0

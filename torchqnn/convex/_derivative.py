@@ -9,14 +9,13 @@ from torch.autograd.function import once_differentiable
 
 from torchqnn.convex._interior_point import (
     MAX_ITERATIONS,
-    Iterate,
     Linearisation,
     degree,
     dual_estimate,
     starting_point,
 )
 from torchqnn.convex._linalg import where
-from torchqnn.convex._newton import Core, Sides
+from torchqnn.convex._newton import Iterate, NewtonSystem
 from torchqnn.convex._problem import Problem
 
 # Newton's method converges quadratically, so a step this small leaves the point centred to about 1e-4.
@@ -56,22 +55,22 @@ class Sensitivity(NamedTuple):
 
 
 @torch.inference_mode()
-def central_point(problem: Problem, core: type[Core], tol: float) -> tuple[Iterate, Tensor]:
+def central_point(problem: Problem, system: type[NewtonSystem], tol: float) -> tuple[Iterate, Tensor]:
     """Return the points of the central path whose gap is a tenth of `tol`, and which were reached (B,).
 
     Only on the path is the Newton system the Jacobian of the optimality conditions. One step off it, the
     derivative is wrong by several percent.
     """
-    iterate = starting_point(problem)
+    iterate = starting_point(problem, system)
     centred = torch.zeros_like(problem.beta, dtype=torch.bool)
     stuck, centring_steps = centred.clone(), torch.zeros_like(problem.beta)
     for _ in range(MAX_ITERATIONS):
-        linearised = Linearisation(problem, iterate, core)
+        linearised = Linearisation(problem, iterate, system)
         goal = tol / 10 * dual_estimate(problem, iterate) / degree(problem)
         near = linearised.mu < 10 * goal
         # Once near, staying at the present mu saves the steps that an exact landing would take.
         goal = torch.where(near, linearised.mu.minimum(3 * goal), goal)
-        step = linearised.direction(goal, None, True) if near.all() else linearised.predict_and_correct(goal)
+        step = linearised.step(goal, None, True) if near.all() else linearised.predict_and_correct(goal)
         shrinkage = linearised.shrinkage(step)
         moved, length = linearised.move(step, shrinkage)
         del linearised
@@ -85,16 +84,9 @@ def central_point(problem: Problem, core: type[Core], tol: float) -> tuple[Itera
 
 
 @torch.inference_mode()
-def sensitivity(problem: Problem, iterate: Iterate, core: type[Core], gradient: Tensor) -> Sensitivity:
+def sensitivity(
+    problem: Problem, iterate: Iterate, system: type[NewtonSystem], gradient: Tensor
+) -> Sensitivity:
     """Solve the Newton system at a central `iterate` once, for `gradient` (B, k, k)."""
-    dual = (gradient + gradient.mT)[:, None] / 2
-    right = Sides(
-        torch.zeros_like(iterate.factors[:, None]),
-        dual,
-        torch.zeros_like(dual),
-        torch.zeros_like(iterate.v[:, None]),
-    )
-    system = Linearisation(problem, iterate, core).system
-    solution, _ = system.solve(right, dual.new_zeros(len(problem), 1, 3), True)
-    d_alpha = ((iterate.factors @ solution.blocks[:, 0]) * iterate.factors).sum((1, 2, 3)) / 2
-    return Sensitivity(solution.first[:, 0], solution.rows[:, 0], d_alpha)
+    zeta, dz, dv = Linearisation(problem, iterate, system).system.response((gradient + gradient.mT) / 2)
+    return Sensitivity(dz, dv, ((iterate.factors @ zeta) * iterate.factors).sum((1, 2, 3)) / 2)

@@ -5,16 +5,15 @@ its slack are held together as Z = F diag(lam) F' and S = inv(F)' diag(lam) inv(
 definite.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchqnn.convex._barriers import Pair
-from torchqnn.convex._linalg import diagonal, signature, take, where
-from torchqnn.convex._newton import Core, NewtonSystem, Scaling, Sides
-from torchqnn.convex._problem import Candidate, Problem, Report, Run
+from torchqnn.convex._linalg import signature, take, where
+from torchqnn.convex._newton import Direction, Iterate, NewtonSystem
+from torchqnn.convex._problem import Problem, Report, Run
 
 MAX_ITERATIONS = 150
 # Rounding swamps the Newton system below this ratio of complementarity to the objective.
@@ -24,53 +23,23 @@ _SHORT_STEP = 1e-3
 _PATIENCE = 6
 
 
-@dataclass(frozen=True)
-class Iterate:
-    """F (B, 2, k, k), lam (B, 2, k), Z and Y (B, k, k), v (B, N), and the other multipliers and slacks."""
-
-    factors: Tensor
-    lam: Tensor
-    z: Tensor
-    y: Tensor
-    v: Tensor
-    multipliers: Tensor
-    loss_slack: Tensor
-    loss_multiplier: Tensor
-
-    def blocks(self) -> Tensor:
-        """Return Z+ and Z- (B, 2, k, k)."""
-        return (self.factors * self.lam[..., None, :]) @ self.factors.mT
-
-    def complementarity(self) -> Tensor:
-        """Return the duality gap (B,) that the iterate would have if it were feasible."""
-        return self.lam.square().sum((1, 2)) + (self.loss_slack * self.loss_multiplier).flatten(1).sum(1)
-
-    def candidate(self) -> Candidate:
-        """Return the iterate in the form that the certificate takes."""
-        return Candidate(self.blocks(), self.z, self.v, self.multipliers)
-
-
 class Step(NamedTuple):
-    """A direction: `zeta` and `slack` are the steps of Z and S in the scaled space."""
+    """A `direction`, with the steps that it implies for S in the scaled space and for the loss's cones."""
 
-    zeta: Tensor
+    direction: Direction
     slack: Tensor
-    dz: Tensor
-    dy: Tensor
-    dv: Tensor
-    multipliers: Tensor
     loss: Pair
 
 
-def interior_point(problem: Problem, tol: float, core: type[Core]) -> Run:
+def interior_point(problem: Problem, tol: float, system: type[NewtonSystem]) -> Run:
     """Iterate on all the problems at once, and let each drop out when it is solved or stuck."""
-    index, iterate = problem.indices(), starting_point(problem)
+    index, iterate = problem.indices(), starting_point(problem, system)
     setbacks = torch.zeros_like(index)
     best_gap = torch.full_like(problem.beta, torch.inf)
     # Where an iteration is slow, a check costs little beside it and keeps the progress bar true.
     always_check = problem.operator.num_rows * problem.operator.size**2 > 2e6
     for iteration in range(1, MAX_ITERATIONS + 1):
-        linearised = Linearisation(problem, iterate, core)
+        linearised = Linearisation(problem, iterate, system)
         step = linearised.predict_and_correct()
         iterate, length = linearised.move(step, linearised.shrinkage(step))
         del linearised
@@ -109,7 +78,7 @@ def dual_estimate(problem: Problem, iterate: Iterate) -> Tensor:
     return torch.maximum(value + (problem.values * iterate.multipliers).sum(1), problem.floor)
 
 
-def starting_point(problem: Problem) -> Iterate:
+def starting_point(problem: Problem, system: type[NewtonSystem]) -> Iterate:
     """Return the centred point with v = 0 whose gap is about the objective of the least network."""
     size, beta, barrier = problem.operator.size, problem.beta[:, None], problem.named_loss.barrier
     least = problem.combine(problem.values)
@@ -122,64 +91,48 @@ def starting_point(problem: Problem) -> Iterate:
     lam = mu.sqrt()[:, None, None].expand_as(slack)
     v = torch.zeros_like(problem.targets)
     cones = barrier.start(v, problem.width, mu)
-    zero = torch.zeros_like(least)
+    carried = least.new_zeros(len(problem), system.num_carried, size, size)
     return Iterate(
-        (lam / slack).sqrt().diag_embed(), lam, zero, zero, v, torch.zeros_like(problem.values), *cones
+        (lam / slack).sqrt().diag_embed(), lam, carried, v, torch.zeros_like(problem.values), *cones
     )
 
 
 class Linearisation:
-    """The optimality conditions at one iterate: their residuals, and their factored Jacobian."""
+    """The optimality conditions at one iterate, with their factored Jacobian."""
 
-    def __init__(self, problem: Problem, iterate: Iterate, core: type[Core]) -> None:
+    def __init__(self, problem: Problem, iterate: Iterate, system: type[NewtonSystem]) -> None:
         self.iterate = iterate
-        factors, lam = iterate.factors, iterate.lam
-        scaling = Scaling(factors)
         self.barrier = problem.named_loss.barrier(iterate.loss_slack, iterate.loss_multiplier)
         complementarity = iterate.complementarity()
         self._degree = degree(problem)
         self.mu = complementarity / self._degree
         self._refine = bool((complementarity < _REFINE_BELOW * dual_estimate(problem, iterate)).any())
-        self._lam = lam.diag_embed()
-        self._root = (lam[..., None] * lam[..., None, :]).rsqrt()
+        self._lam = iterate.lam.diag_embed()
+        self._root = (iterate.lam[..., None] * iterate.lam[..., None, :]).rsqrt()
+        self.system = system(problem, iterate, self.barrier)
 
-        traces = factors.mT @ (factors * signature(lam.shape[-1], lam)[:, None])
-        trace_residual = -(diagonal(traces) * lam).sum(2)
-        self._border_residual = torch.cat([trace_residual, problem.violation(iterate.z)], 1)
-        self._dual_residual = (problem.dual_matrix(iterate.v, iterate.multipliers) - iterate.y)[:, None]
-        self._split_residual = scaling.difference(self._lam[:, None]) - iterate.z[:, None]
-        self._row_residual = (
-            problem.residual(iterate.z) - problem.named_loss.curvature * iterate.v - self.barrier.normal
-        )
-        self.system = NewtonSystem(core, problem, scaling, self.barrier, traces)
-
-    def direction(self, mu: Tensor, predictor: Step | None, refine: bool) -> Step:
+    def step(self, mu: Tensor, predictor: Step | None, refine: bool) -> Step:
         """Return Newton's step towards the central point for `mu` (B,)."""
         lam = self.iterate.lam
         aim = (mu[:, None, None] / lam - lam).diag_embed()
         if predictor is not None:
-            product = predictor.zeta @ predictor.slack
+            product = predictor.direction.zeta @ predictor.slack
             aim = aim - (product + product.mT) / (lam[..., None] + lam[..., None, :])
         loss_aim = self.barrier.aim(mu, None if predictor is None else predictor.loss)
-        rows = self._row_residual - self.barrier.offset(loss_aim)
-        right = Sides(aim[:, None], self._dual_residual, self._split_residual, rows[:, None])
-        border_values = torch.cat([self._border_residual, self.barrier.excess(loss_aim)[:, None]], 1)
-        solution, weights = self.system.solve(right, border_values[:, None], refine)
-        zeta, dz, dy, dv = (part[:, 0] for part in solution)
-        zeta = (zeta + zeta.mT) / 2
-        multipliers = weights[:, 0, 2 : self._border_residual.shape[1]]
+        direction = self.system.solve(aim, loss_aim, refine)
         return Step(
-            zeta, aim - zeta, dz, dy, dv, multipliers, self.barrier.step(loss_aim, dv, weights[:, 0, -1])
+            direction, aim - direction.zeta, self.barrier.step(loss_aim, direction.v, direction.level)
         )
 
     def predict_and_correct(self, least_mu: Tensor | None = None) -> Step:
         """Return Mehrotra's step: see how far mu = 0 can be approached, then aim for what is in reach."""
-        predictor = self.direction(torch.zeros_like(self.mu), None, False)
+        predictor = self.step(torch.zeros_like(self.mu), None, False)
+        zeta = predictor.direction.zeta
         # The predictor has zeta + slack = -lam, so one spectrum bounds both steps.
-        spectrum = torch.linalg.eigvalsh((predictor.zeta * self._root).nan_to_num_(0, 0, 0))
+        spectrum = torch.linalg.eigvalsh((zeta * self._root).nan_to_num_(0, 0, 0))
         shrinkage = torch.maximum(-spectrum[..., 0], 1 + spectrum[..., -1]).amax(1)
         length = 1 / torch.maximum(shrinkage, self.barrier.shrinkage(predictor.loss)).clamp_min(1)
-        curvature = (predictor.zeta * predictor.slack).sum((1, 2, 3))
+        curvature = (zeta * predictor.slack).sum((1, 2, 3))
         curvature = curvature + (predictor.loss[0] * predictor.loss[1]).flatten(1).sum(1)
         reached = (1 - length + length**2 * curvature / (self._degree * self.mu)).clamp(0, 1)
         mu = self.mu * reached**2
@@ -187,27 +140,27 @@ class Linearisation:
             # The correction describes a step to mu = 0, and misleads one that stops well short of it.
             trusted = self.mu > 10 * least_mu
             predictor = predictor._replace(
-                zeta=_along(trusted, predictor.zeta),
+                slack=_along(trusted, predictor.slack),
                 loss=(_along(trusted, predictor.loss[0]), predictor.loss[1]),
             )
             mu = mu.maximum(least_mu)
-        return self.direction(mu, predictor, self._refine)
+        return self.step(mu, predictor, self._refine)
 
     def shrinkage(self, step: Step) -> Tensor:
         """Return the reciprocal (B,) of the longest step that stays in all the cones."""
-        both = torch.cat([step.zeta * self._root, step.slack * self._root], 1).nan_to_num_(0, 0, 0)
+        both = torch.cat([step.direction.zeta * self._root, step.slack * self._root], 1).nan_to_num_(0, 0, 0)
         return torch.maximum(-torch.linalg.eigvalsh(both).amin((1, 2)), self.barrier.shrinkage(step.loss))
 
     def move(self, step: Step, shrinkage: Tensor) -> tuple[Iterate, Tensor]:
         """Go most of the way to the boundary. Return the new iterate and the length (B,), 0 on breakdown."""
-        old, reach = self.iterate, 1 / shrinkage.clamp_min(0.5)
+        old, direction, reach = self.iterate, step.direction, 1 / shrinkage.clamp_min(0.5)
         # A short step is a sign of poor centring, so it keeps further from the boundary.
         length = (reach * (0.85 + 0.14 * reach.clamp_max(1))).clamp_max(1)
 
         def advanced(value: Tensor, change: Tensor) -> Tensor:
             return torch.addcmul(value, length.view(-1, *[1] * (value.ndim - 1)), change)
 
-        lower, failed = torch.linalg.cholesky_ex(advanced(self._lam, step.zeta))
+        lower, failed = torch.linalg.cholesky_ex(advanced(self._lam, direction.zeta))
         squares, rotation = torch.linalg.eigh(
             (lower.mT @ advanced(self._lam, step.slack) @ lower).nan_to_num_(0, 0, 0)
         )
@@ -215,10 +168,9 @@ class Linearisation:
         new = Iterate(
             old.factors @ (lower @ rotation * lam.rsqrt()[..., None, :]),
             lam,
-            advanced(old.z, step.dz),
-            advanced(old.y, step.dy),
-            advanced(old.v, step.dv),
-            advanced(old.multipliers, step.multipliers),
+            advanced(old.carried, direction.carried),
+            advanced(old.v, direction.v),
+            advanced(old.multipliers, direction.multipliers),
             advanced(old.loss_slack, step.loss[0]),
             advanced(old.loss_multiplier, step.loss[1]),
         )

@@ -13,6 +13,9 @@ EPS = torch.finfo(torch.float64).eps
 
 _Batched = TypeVar("_Batched", bound=Any)
 _GRAM_BLOCK = 384
+# Strips of a kernel this small stay in the cache, and skip most of its lower triangle.
+_KERNEL_NUMBERS = 100_000
+_LEAST_KERNEL_ROWS = 72
 
 
 def packed_size(size: int) -> int:
@@ -85,6 +88,26 @@ def outer_gram(rows: Tensor) -> Tensor:
     return gram
 
 
+def squared_kernel(points: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """Return the upper triangle of the sum of (P'P)², entry by entry, plus left'right + right'left.
+
+    Args:
+        points: The matrices P (B, blocks, k, n).
+        left: (B, j, n).
+        right: (1 or B, j, n).
+    """
+    right, count = right.expand_as(left), left.shape[-1]
+    kernel = torch.cat([left, right], 1).mT @ torch.cat([right, left], 1)
+    step = max(_LEAST_KERNEL_ROWS, _KERNEL_NUMBERS // (len(kernel) * count))
+    for block in points.unbind(1):
+        # MKL takes twice as long over a thin product whose left side is transposed.
+        rows = block.mT.contiguous()
+        for start in range(0, count, step):
+            inner = rows[:, start : start + step] @ block[..., start:]
+            kernel[:, start : start + step, start:].addcmul_(inner, inner)
+    return kernel
+
+
 def shifted_cholesky(matrix: Tensor) -> Tensor:
     """Return the upper Cholesky factor of PSD matrices (B, n, n), read from their upper triangle.
 
@@ -93,13 +116,12 @@ def shifted_cholesky(matrix: Tensor) -> Tensor:
     """
     shift = 4 * torch.finfo(matrix.dtype).eps
     while True:
-        # The transpose is already in LAPACK's column order, which saves a slow transposing copy.
-        factor, failed = torch.linalg.cholesky_ex(matrix.mT)
+        factor, failed = torch.linalg.cholesky_ex(matrix, upper=True)
         if not failed.any():
-            return factor.mT
+            return factor
         if shift > 1e-2:
             factor[failed > 0] = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-            return factor.mT
+            return factor
         del factor
         entries = diagonal(matrix)
         entries += (failed > 0)[:, None] * shift * entries.abs().clamp_min(torch.finfo(matrix.dtype).tiny)

@@ -4,22 +4,44 @@ Row i of A is a symmetric matrix M_i, and A(Z)_i = <M_i, Z>. An operator's first
 problems of a batch share their data, and B when each has its own.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import astuple
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torchqnn.convex._linalg import Triangle, outer_gram, packed_size, triangle
+from torchqnn.convex._linalg import (
+    Triangle,
+    diagonal,
+    outer_gram,
+    packed_size,
+    signature,
+    squared_kernel,
+    triangle,
+)
 from torchqnn.nn import Activation
 from torchqnn.nn._activation import form_factors
 
 # Temporaries of this many numbers stay in the cache, and still make efficient matrix products.
 _CHUNK_NUMBERS = 2**20
-_KERNEL_BLOCK = 192
+
+
+class RankOneForm(NamedTuple):
+    """n linear functions of a pair of blocks. On block b, row i is the matrix
+
+        signs[b] p_i p_i' + the sum over j of mixing[j, i] dense[j, b]
+
+    with `points` (1 or B, 1, k, n), `signs` (2, 1, 1), `dense` (j, 2, k, k) and `mixing` (1 or B, j, n).
+    """
+
+    points: Tensor
+    signs: Tensor
+    dense: Tensor
+    mixing: Tensor
 
 
 class Operator(ABC):
@@ -166,29 +188,31 @@ class SampleRows(Operator):
         a, b, c = astuple(self.activation)
         return type(self)(self.data.to(dtype), Activation(a, b * scale, c * scale**2))
 
-    def kernel(self, scalings: Tensor) -> Tensor:
-        """Return the upper triangle of sum_b <F_b' M_i F_b, F_b' M_j F_b> (B, N, N), for F (B, blocks, k, k).
+    def kernel(self) -> Tensor:
+        """Return the upper triangle of <M_i, M_j> (B, N, N), without writing out any row."""
+        points, corner = self._rank_one()
+        return squared_kernel(points[:, None], points[:, -1:].square() + corner / 2, corner)
 
-        With t = [x, b/2a] and e the last unit vector, M_i = a t t' + (c - b²/4a) e e'. So the kernel is an
-        elementwise square plus a few outer products, and no row is ever written out.
-        """
+    def rank_one_form(self, equalities: Tensor) -> RankOneForm:
+        """Return the rows of these samples, then of the two trace conditions, then of `equalities`."""
+        points, corner = self._rank_one()
+        size, extra = self.size, 2 + len(equalities)
+        signs = points.new_tensor([1.0, -1.0])[:, None, None]
+        dense = points.new_zeros(1 + extra, 2, size, size)
+        dense[0, :, -1:, -1:] = signs * math.copysign(1, self.activation.a)
+        dense[1, 0] = dense[2, 1] = signature(size, points).diag()
+        dense[3:] = signs * equalities[:, None]
+        mixing = torch.nn.functional.pad(corner, (0, extra, 0, extra))
+        diagonal(mixing[:, 1:, -extra:]).fill_(1)
+        padded = torch.nn.functional.pad(points, (0, extra))[:, None]
+        return RankOneForm(padded, dense[0, :, -1:, -1:], dense, mixing)
+
+    def _rank_one(self) -> tuple[Tensor, Tensor]:
+        """Return t (B, k, N) and g (B, 1, N) with M_i = sign(a) (t t' + g e e'), e the last unit vector."""
         a, b, c = astuple(self.activation)
-        last = self.data[..., -1:]
-        shifted = torch.cat([self.data[..., :-1], last * (b / (2 * a))], -1)
-        scaled = shifted[:, None] @ (scalings * abs(a) ** 0.5)
-        corner, corner_weight = scalings[..., -1, :], (c - b**2 / (4 * a)) * last.square()
-        mixed = (scaled @ corner[..., None]).square().sum(1) * (1 if a > 0 else -1)
-        mixed = mixed + corner_weight * corner.square().sum(-1).square().sum(-1)[:, None, None] / 2
-        corner_weight = corner_weight.expand_as(mixed)
-        left, right = torch.cat([mixed, corner_weight], -1), torch.cat([corner_weight, mixed], -1)
-
-        kernel = left @ right.mT
-        step = _KERNEL_BLOCK if self.num_rows > 2 * _KERNEL_BLOCK else self.num_rows
-        for start in range(0, self.num_rows, step):
-            for block in scaled.unbind(1):
-                inner = block[:, start : start + step] @ block[:, start:].mT
-                kernel[:, start : start + step, start:].addcmul_(inner, inner)
-        return kernel
+        last = self._columns[:, -1:]
+        points = torch.cat([self._columns[:, :-1], last * (b / (2 * a))], 1) * abs(a) ** 0.5
+        return points, math.copysign(1, a) * (c - b**2 / (4 * a)) * last.square()
 
     @cached_property
     def _columns(self) -> Tensor:

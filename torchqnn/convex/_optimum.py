@@ -9,12 +9,11 @@ from torch import Tensor
 
 from torchqnn._errors import ConvergenceWarning, InputError, SolverError
 from torchqnn.convex._certificate import objective
-from torchqnn.convex._choice import SMALL_SCS_ITERATIONS, attempts, batch_size, cores
+from torchqnn.convex._choice import SMALL_SCS_ITERATIONS, attempts, batch_size, newton_systems
 from torchqnn.convex._cvxpylayers import quiet, solve_sdp
 from torchqnn.convex._derivative import Attach, Sensitivity, central_point, sensitivity
-from torchqnn.convex._interior_point import Iterate
 from torchqnn.convex._linalg import TINY
-from torchqnn.convex._newton import Core
+from torchqnn.convex._newton import Iterate, NewtonSystem
 from torchqnn.convex._problem import Problem
 from torchqnn.convex._solve import Ledger, Settings, Solution, solve
 from torchqnn.convex._tasks import Gradients, Tasks, compressed
@@ -28,7 +27,7 @@ class _Centred(NamedTuple):
 
     which: Tensor
     problem: Problem
-    core: type[Core]
+    system: type[NewtonSystem]
     iterate: Iterate
 
 
@@ -109,15 +108,15 @@ def _through_cvxpylayers(tasks: Tasks, tol: float, max_iterations: int | None) -
 def _through_central_path(tasks: Tasks, problem: Problem, tol: float) -> Tensor:
     ledger, solved = Ledger(problem, tol), torch.zeros_like(problem.beta, dtype=torch.bool)
     parts: list[_Centred] = []
-    for core in cores(problem):
+    for system in newton_systems(problem):
         if solved.all():
             break
-        for which in problem.indices()[~solved].split(batch_size(problem, core)):
+        for which in problem.indices()[~solved].split(batch_size(problem, system)):
             part = problem.take(which)
-            iterate, centred = central_point(part, core, tol)
+            iterate, centred = central_point(part, system, tol)
             ledger.record(which, iterate.candidate())
             solved[which] = centred & (ledger.gap[which] <= tol)
-            parts.append(_Centred(which, part, core, iterate))
+            parts.append(_Centred(which, part, system, iterate))
     _warn_of_misses(tasks, ledger.gap, tol)
 
     def pullback(gradient: Tensor) -> Gradients:
@@ -128,10 +127,10 @@ def _through_central_path(tasks: Tasks, problem: Problem, tol: float) -> Tensor:
         z, dz = torch.empty_like(gradient), torch.empty_like(gradient)
         v, dv = torch.empty_like(problem.targets), torch.empty_like(problem.targets)
         d_alpha = torch.empty_like(problem.beta)
-        # A problem that needed a second core is overwritten by its later answer.
-        for which, part, core, iterate in parts:
-            z[which], v[which] = iterate.z, iterate.v
-            dz[which], dv[which], d_alpha[which] = sensitivity(part, iterate, core, gradient[which])
+        # A problem that needed a second system is overwritten by its later answer.
+        for which, part, system, iterate in parts:
+            z[which], v[which] = iterate.candidate().z, iterate.v
+            dz[which], dv[which], d_alpha[which] = sensitivity(part, iterate, system, gradient[which])
         return tasks.optimum_gradients(z, v, Sensitivity(dz, dv, d_alpha))
 
     return Attach.apply(ledger.best().z, pullback, *tasks.inputs)

@@ -2,6 +2,7 @@
 
 from collections.abc import Generator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from torchqnn.convex._linalg import TINY
 from torchqnn.convex._losses import Loss, NamedLoss
-from torchqnn.convex._operators import Operator
+from torchqnn.convex._operators import Operator, RankOneForm, SampleRows
 
 # A fit that interpolates has an objective near zero, so its gap is measured against this share of the
 # zero network's loss instead.
@@ -74,6 +75,12 @@ class Problem:
         """The loss, for the dedicated solvers, which are never given a user's own."""
         assert isinstance(self.loss, NamedLoss)
         return self.loss
+
+    @cached_property
+    def rank_one_form(self) -> RankOneForm:
+        """Every linear condition on the blocks, for a problem that still has its samples."""
+        assert isinstance(self.operator, SampleRows)
+        return self.operator.rank_one_form(self.equalities)
 
     def __len__(self) -> int:
         return len(self.targets)

@@ -71,7 +71,7 @@ class Ridge:
     def _kernel(self) -> Tensor:
         operator = self.operator
         if isinstance(operator, SampleRows):
-            kernel = operator.kernel(torch.ones_like(self.trace).diag()[None, None])
+            kernel = operator.kernel()
         else:
             kernel = outer_gram(operator.data * self._root)
         along = operator.apply(self._fixed.view(1, -1, operator.size, operator.size))

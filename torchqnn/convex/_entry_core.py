@@ -1,45 +1,69 @@
-"""Two ways to factor the core of the Newton system: among the N rows, or among the d entries of Z.
+"""The core of the Newton system, factored among the d entries of Z:
 
-Both meet P(Y) = W+ Y W+ + W- Y W-, where W = F F'.
+    zeta+- -+ F' dY F                 = xi+-      (complementarity)
+    dY - A*(dv)                       = dual
+    dZ - F+ zeta+ F+' + F- zeta- F-'  = split
+    A(dZ) + diagonal * dv             = rows
+
+Y and Z are unknowns of their own, although two equations define them. Substituting would pass the rounding
+of A through F and back, which ruins fits to columns of very different sizes.
 """
 
 from functools import lru_cache
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torchqnn.convex._linalg import diagonal, shifted_cholesky, solve_with_factor, stacked_r, triangle
-from torchqnn.convex._newton import Scaling, Sides
-from torchqnn.convex._operators import Operator, SampleRows
+from torchqnn.convex._linalg import diagonal, solve_with_factor, stacked_r, triangle
+from torchqnn.convex._operators import Operator
 
 _KEPT_INDEX_SIZE = 48
 # A Cholesky pivot this far below its diagonal entry has too few correct digits left.
 _LEAST_PIVOT = 1e-12
 
 
-class RowCore:
-    """Factors the N x N kernel A P A* + diagonal. For few rows."""
+class Sides(NamedTuple):
+    """c right-hand sides (xi, dual, split, rows), or c solutions (zeta, dZ, dY, dv), in that order.
 
-    def __init__(self, operator: Operator, scaling: Scaling, loss_diagonal: Tensor) -> None:
-        assert isinstance(operator, SampleRows)
-        self._operator, self._scaling = operator, scaling
-        kernel = operator.kernel(scaling.factors)
-        diagonal(kernel).add_(loss_diagonal)
-        self._factor = shifted_cholesky(kernel)
+    In this order each part of a solution is the multiplier of the matching equation.
+    """
 
-    def solve(self, right: Sides) -> Sides:
-        """Return the solutions."""
-        operator, scaling = self._operator, self._scaling
-        xi, dual, split, rows = right
-        free = scaling.difference(xi + scaling.spread(dual)) + split
-        dv = solve_with_factor(self._factor, rows - operator.apply(free))
-        dy = operator.adjoint(dv) + dual
-        zeta = xi + scaling.spread(dy)
-        return Sides(zeta, scaling.difference(zeta) + split, dy, dv)
+    blocks: Tensor  # (B, c, 2, k, k)
+    first: Tensor  # (B, c, k, k)
+    second: Tensor  # (B, c, k, k)
+    rows: Tensor  # (B, c, N)
+
+    def flat(self) -> Tensor:
+        """Return all the parts as vectors (B, c, n)."""
+        return torch.cat([part.flatten(2) for part in self], 2)
+
+    @classmethod
+    def of(cls, flat: Tensor, size: int) -> Self:
+        """Return views of the parts of `flat`."""
+        matrices = flat[..., : 4 * size**2].unflatten(-1, (4, size, size))
+        return cls(matrices[:, :, :2], matrices[:, :, 2], matrices[:, :, 3], flat[..., 4 * size**2 :])
+
+
+class Scaling:
+    """The maps between a pair of blocks in the scaled space and one matrix in Z's space."""
+
+    def __init__(self, factors: Tensor) -> None:
+        self.factors = factors
+        self._plain = factors[:, None]
+        self._signed = torch.stack([factors[:, 0], -factors[:, 1]], 1)[:, None]
+
+    def difference(self, zeta: Tensor) -> Tensor:
+        """Map (B, c, 2, k, k) to F+ zeta+ F+' - F- zeta- F-' (B, c, k, k)."""
+        return (self._signed @ zeta @ self._plain.mT).sum(2)
+
+    def spread(self, matrix: Tensor) -> Tensor:
+        """Apply the adjoint of `difference`."""
+        return self._signed.mT @ matrix[:, :, None] @ self._plain
 
 
 class EntryCore:
-    """Factors the d x d matrix inv(P) + A* inv(diagonal) A. For many rows, and for badly scaled columns.
+    """Factors inv(P) + A* inv(diagonal) A, where P(Y) = W+ Y W+ + W- Y W- and W = F F'.
 
     One basis V makes both W diagonal, and there inv(P) is an elementwise product with `gain`.
     """
@@ -54,9 +78,8 @@ class EntryCore:
         self._gain = 1 / (shares.mT @ shares)[:, None]
 
         matrix = self._add_inverse(operator.weighted_gram(self._weights[:, 0]))
-        lower, failed = torch.linalg.cholesky_ex(matrix.mT)
-        self._factor = lower.mT
-        poor = (failed > 0) | (diagonal(lower).square() < _LEAST_PIVOT * diagonal(matrix)).any(1)
+        self._factor, failed = torch.linalg.cholesky_ex(matrix, upper=True)
+        poor = (failed > 0) | (diagonal(self._factor).square() < _LEAST_PIVOT * diagonal(matrix)).any(1)
         del matrix
         for item in poor.nonzero():
             self._factor[item] = self._factor_by_qr(item)
