@@ -197,6 +197,7 @@ def test_categories_are_matched_in_any_case_and_unknown_ones_are_named(regressor
 
 def test_a_saved_estimator_is_the_same_estimator(tmp_path, regressor, classifier):
     options = {"beta": np.array([1.0, 0.1]), "cv": KFold(2), "activation": Activation(1, 1, 1)}
+    options["random_state"] = np.random.RandomState(0)
     from_arrays = QuadraticClassifier(**options).fit(NUMBERS.to_numpy(), X.age > 40)
     for model, x in ((regressor, X), (classifier, X), (from_arrays, NUMBERS.to_numpy())):
         torchqnn.save(model, tmp_path / "model")

@@ -108,7 +108,8 @@ def test_an_input_that_does_not_excite_the_plant_warns(u, message, lags):
         1
     ).standard_normal(200)
     with pytest.warns(sysid.DataWarning, match=message):
-        sysid.identify(u, y, 1, lags, 0.0, max_lag=2, horizon=20)
+        model = sysid.identify(u, y, 1, lags, 0.0, max_lag=2, horizon=20)
+    assert model.identification.certified
 
 
 @pytest.mark.parametrize("kind", ["binary", "slow"])

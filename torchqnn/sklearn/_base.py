@@ -1,6 +1,7 @@
 """What the two estimators share: checking and scaling the data, choosing beta, and fitting."""
 
 import copy
+from abc import ABC, abstractmethod
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, Self
@@ -27,7 +28,7 @@ from torchqnn.sklearn._selection import Samples, best_index, cross_validate
 MAX_INPUTS = 128
 
 
-class QuadraticEstimator(BaseEstimator):
+class QuadraticEstimator(BaseEstimator, ABC):
     """A quadratic network on standardised inputs. Subclasses say what its targets are."""
 
     def __init__(
@@ -119,9 +120,9 @@ class QuadraticEstimator(BaseEstimator):
         check_is_fitted(self)
         return self._network.output_mean.numpy().copy()
 
+    @abstractmethod
     def _targets(self, y: Any, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Note what the outputs are, and return the targets (N, out) with the mean and scale to remove."""
-        raise NotImplementedError
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> None:
         if y is None:

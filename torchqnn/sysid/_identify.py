@@ -166,7 +166,8 @@ def _statistics(recordings: Recordings) -> Tensor:
     # A power of two changes no digit, and keeps the squares of extreme units from overflowing.
     unit = (upper - lower).log2().floor().exp2()
     spread = torch.where(upper > lower, unit * (values / unit).std(dim=0, correction=0), 1.0)
-    return torch.stack([values.mean(dim=0), spread, lower, upper])
+    # The mean of a constant is off by rounding, which a fit would take for a signal.
+    return torch.stack([values.mean(dim=0).clamp(lower, upper), spread, lower, upper])
 
 
 def _disappointments(task: Task, fit: Fit, outcome: _search.Outcome | None) -> Iterator[Warning]:
