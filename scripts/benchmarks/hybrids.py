@@ -1,23 +1,34 @@
-"""Hybrids: the three examples, and the memory of a streamed fit."""
+"""Hybrids: the three examples, the three configs, and the memory of a streamed fit."""
 
 import runpy
+import tempfile
 from pathlib import Path
 
 from _datasets import data_file
 from _harness import measure, print_table, run_cases, timed
 
-EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
+ROOT = Path(__file__).resolve().parents[2]
 
 
 def example(name, quick):
     data_file("MNIST/raw")
-    return list(runpy.run_path(str(EXAMPLES / name))["compare"](quick))
+    return list(runpy.run_path(str(ROOT / "examples" / name))["compare"](quick))
 
 
 def report(name, quick):
     run = measure(example, name, quick)
     print_table(run.value)
     print(f"The whole example took {run.seconds:.0f} s and {run.peak_gb:.2f} GB.")
+
+
+def train(config, quick):
+    from torchqnn.lightning._cli import configure, fit_and_test
+
+    data_file("MNIST/raw")
+    smaller = ["--data.train_size=300", "--trainer.max_epochs=1"] if quick else []
+    with tempfile.TemporaryDirectory() as folder, timed():
+        arguments = [f"--config={config}", f"--trainer.default_root_dir={folder}", *smaller]
+        return fit_and_test(configure(arguments, progress=False), None)
 
 
 def fit_rows(rows, streamed):
@@ -58,6 +69,17 @@ def resnet(quick):
     report("pretrained_resnet.py", quick)
 
 
+def configs(quick):
+    """What `torchqnn train` does with each config: loading, fitting, saving and testing."""
+    table = []
+    for config in sorted((ROOT / "configs").glob("*.yaml")):
+        run = measure(train, config, quick)
+        row = {"config": config.name, "test accuracy": f"{run['test_accuracy']:.2%}"}
+        row |= {key: run[key] for key in ("gap", "solver", "num_neurons")}
+        table.append(row | {"time (s)": run.seconds, "peak (GB)": run.peak_gb})
+    print_table(table)
+
+
 def streaming(quick):
     """Peak memory of fit_head as the rows grow, beside keeping the features for one fit."""
     small, large = (4_000, 20_000) if quick else (40_000, 4_000_000)
@@ -71,4 +93,5 @@ def streaming(quick):
 
 
 if __name__ == "__main__":
-    run_cases({"cnn": cnn, "few-shot": few_shot, "resnet": resnet, "streaming": streaming}, __doc__)
+    cases = (cnn, few_shot, resnet, configs, streaming)
+    run_cases({case.__name__.replace("_", "-"): case for case in cases}, __doc__)

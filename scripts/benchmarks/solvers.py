@@ -167,7 +167,7 @@ def differentiate(shape, solver, repeats):
     return {"seconds": seconds, "result": f"gradient off central differences by {error:.0e}"}
 
 
-def differentiate_plainly(shape):
+def differentiate_plainly(shape, repeats):
     """A CvxpyLayer at the fastest settings that bring the first task's gradient within 1e-3 of ours."""
     from _peers import plain_cvxpy_layer
 
@@ -189,7 +189,7 @@ def differentiate_plainly(shape):
                 accurate.append((seconds, mode, eps))
                 break
     _, mode, eps = min(accurate)
-    seconds, error = attempt(len(x), 2, mode=mode, eps=eps)
+    seconds, error = attempt(len(x), repeats, mode=mode, eps=eps)
     return {"seconds": seconds, "result": f"{mode}, eps {eps:g}, worst gradient off ours by {error:.0e}"}
 
 
@@ -303,8 +303,8 @@ def losses(quick):
     betas = {"squared": 1.0, "l2": 0.5, "l1": 10.0, "linf": 0.1, "huber": 1.0}
     for loss in LOSSES[:1] if quick else LOSSES:
         options = {"loss": loss, "beta": betas[loss], "tol": 1e-6}
-        ours = measure(fit, data, 3, **options)
-        scs = measure(fit_with_cvxpy, data, 3, solver="SCS", **options)
+        ours = measure(fit, data, 7, **options)
+        scs = measure(fit_with_cvxpy, data, 7, solver="SCS", **options)
         clarabel = measure(fit_with_cvxpy, data, 1, solver="CLARABEL", **options)
         peer = min(scs, clarabel, key=lambda run: run["seconds"])
         more = {
@@ -366,10 +366,11 @@ def tall(quick):
 
 
 def against_cvxpylayers(shape, target):
-    ours = measure(differentiate, shape, "auto", 3)
+    repeats = 7 if shape[0] == 1 else 3
+    ours = measure(differentiate, shape, "auto", repeats)
     peers = {
         'solver="cvxpylayers"': measure(differentiate, shape, "cvxpylayers", 2),
-        "a plain CvxpyLayer": measure(differentiate_plainly, shape),
+        "a plain CvxpyLayer": measure(differentiate_plainly, shape, repeats),
     }
     rows = [row('solver="auto"', ours), *(row(name, peer) for name, peer in peers.items())]
     ratio = min(peer["seconds"] for peer in peers.values()) / ours["seconds"]
