@@ -1,5 +1,6 @@
-"""Refusing work that would not fit in memory, before it allocates."""
+"""What memory is free, and refusing work that would not fit before it allocates."""
 
+from functools import cache
 from pathlib import Path
 
 import psutil
@@ -21,6 +22,16 @@ def available_memory(device: torch.device | None = None) -> float:
         if path.is_file() and (limit := path.read_text().strip()).isdigit():
             available = min(available, int(limit) - psutil.Process().memory_info().rss)
     return available
+
+
+@cache
+def warm_allocator() -> None:
+    """Free one large block, never touched, so that a solver's temporaries are reused and not paged in afresh.
+
+    glibc returns freed memory to the system until it has seen a block this large. In a fresh process the page
+    faults would take a quarter of a small fit's time.
+    """
+    torch.empty(30_000_000, dtype=torch.uint8, device="cpu")
 
 
 def fits_in_memory(n_bytes: float, device: torch.device | None = None) -> bool:

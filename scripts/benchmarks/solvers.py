@@ -168,28 +168,28 @@ def differentiate(shape, solver, repeats):
 
 
 def differentiate_plainly(shape, repeats):
-    """A CvxpyLayer at the fastest settings that bring the first task's gradient within 1e-3 of ours."""
+    """A CvxpyLayer at the fastest settings that bring every task's gradient within 1e-3 of ours."""
     from _peers import plain_cvxpy_layer
 
     warnings.simplefilter("ignore")
     x, y = planted_tasks(*shape)
     layer, exact = plain_cvxpy_layer(*shape[1:3], LAYER_BETA), query_gradient(convex_layer("auto"), x, y)
 
-    def attempt(count, repeats, **options):
-        peer = functools.partial(layer, **options)
-        seconds, gradient = best_time(lambda: query_gradient(peer, x[:count], y[:count]), repeats)
-        errors = (gradient - exact[:count]).flatten(1).norm(dim=1) / exact[:count].flatten(1).norm(dim=1)
+    def attempt(repeats, mode, eps):
+        peer = functools.partial(layer, mode=mode, eps=eps)
+        seconds, gradient = best_time(lambda: query_gradient(peer, x, y), repeats)
+        errors = (gradient - exact).flatten(1).norm(dim=1) / exact.flatten(1).norm(dim=1)
         return seconds, errors.max().item()
 
     accurate = []
     for mode in ("lsqr", "lsmr", "dense"):
         for eps in (1e-4, 1e-5, 1e-6, 1e-8):
-            seconds, error = attempt(1, 1, mode=mode, eps=eps)
+            seconds, error = attempt(1, mode, eps)
             if error <= 1e-3:
                 accurate.append((seconds, mode, eps))
                 break
     _, mode, eps = min(accurate)
-    seconds, error = attempt(len(x), repeats, mode=mode, eps=eps)
+    seconds, error = attempt(repeats, mode, eps)
     return {"seconds": seconds, "result": f"{mode}, eps {eps:g}, worst gradient off ours by {error:.0e}"}
 
 
@@ -227,6 +227,8 @@ def fit_sizes(solver, sizes, limits):
             continue
         try:
             seconds, result = best_time(work, 1)
+            # A short fit is repeated, to leave out noise.
+            seconds = min(seconds, best_time(work, 4)[0]) if seconds < 1 else seconds
         except TooLargeError:
             outcomes.append((None, "too large"))
         else:

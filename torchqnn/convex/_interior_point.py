@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchqnn._memory import warm_allocator
 from torchqnn.convex._barriers import Pair
 from torchqnn.convex._linalg import signature, take, where
 from torchqnn.convex._newton import Direction, Iterate, NewtonSystem
@@ -80,6 +81,7 @@ def dual_estimate(problem: Problem, iterate: Iterate) -> Tensor:
 
 def starting_point(problem: Problem, system: type[NewtonSystem]) -> Iterate:
     """Return the centred point with v = 0 whose gap is about the objective of the least network."""
+    warm_allocator()
     size, beta, barrier = problem.operator.size, problem.beta[:, None], problem.named_loss.barrier
     least = problem.combine(problem.values)
     scale = problem.loss.value(problem.residual(least), problem.width) + problem.beta * problem.values.norm(
