@@ -19,6 +19,7 @@ from torchqnn.convex._newton import NewtonSystem
 from torchqnn.convex._operators import SampleRows
 from torchqnn.convex._problem import Problem, Run
 from torchqnn.convex._row_system import RowSystem
+from torchqnn.convex._working_set import working_set, working_set_share
 
 SOLVERS = ("auto", "cvxpylayers", "interior-point", "admm")
 
@@ -111,7 +112,10 @@ def _interior_point(problem: Problem, tol: float) -> list[Attempt]:
             "interior-point", lambda part, _: interior_point(part, tol, system), batch_size(problem, system)
         )
 
-    return [attempt(system) for system in newton_systems(problem)]
+    whole = [attempt(system) for system in newton_systems(problem)]
+    if working_set_share(problem) < 1:
+        return [Attempt("interior-point", lambda part, _: working_set(part, tol), 1), *whole]
+    return whole
 
 
 def _admm(problem: Problem, tol: float, max_iterations: int) -> list[Attempt]:
@@ -170,7 +174,7 @@ def _system_seconds(problem: Problem, system: type[NewtonSystem]) -> float:
 def _admm_budget(problem: Problem) -> float:
     """Return how many ADMM iterations cost as much as the whole interior-point method."""
     rows, size, count = problem.operator.num_rows, problem.operator.size, len(problem)
-    each = min(_system_seconds(problem, system) for system in _usable(problem))
+    each = working_set_share(problem) * min(_system_seconds(problem, system) for system in _usable(problem))
     interior = (10 if problem.named_loss.differentiable else 17) * (5e-3 + count * each)
     if interior < _QUICK_SECONDS:
         return 0

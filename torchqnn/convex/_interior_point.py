@@ -20,7 +20,7 @@ MAX_ITERATIONS = 150
 # Rounding swamps the Newton system below this ratio of complementarity to the objective.
 _RESOLUTION = 1e-14
 _REFINE_BELOW = 1e-4
-_SHORT_STEP = 1e-3
+SHORT_STEP = 1e-3
 _PATIENCE = 6
 
 
@@ -58,7 +58,7 @@ def interior_point(problem: Problem, tol: float, system: type[NewtonSystem]) -> 
             return
 
         gap = reply.gap[index]
-        setbacks += (length < _SHORT_STEP) | ((estimate < tol / 100) & (gap > 0.9 * best_gap))
+        setbacks += (length < SHORT_STEP) | ((estimate < tol / 100) & (gap > 0.9 * best_gap))
         best_gap = gap
         going = reply.open[index] & ~stuck
         if not going.any():

@@ -48,6 +48,8 @@ class NamedLoss(Loss):
     barrier: ClassVar[type[Barrier]]
     # Whether the optimum has a derivative with respect to the data.
     differentiable: ClassVar[bool] = True
+    # Whether the optimum depends only on the rows with the largest errors.
+    sparse_dual: ClassVar[bool] = False
 
     @abstractmethod
     def subgradient(self, residual: Tensor, width: Tensor) -> Tensor:
@@ -185,6 +187,7 @@ class LInf(NamedLoss):
     """The largest absolute value."""
 
     name, barrier, weight_power, differentiable = "linf", DiamondBarrier, 1.0, False
+    sparse_dual = True
 
     def value(self, residual: Tensor, width: Tensor) -> Tensor:
         return residual.abs().amax(-1)
