@@ -4,15 +4,18 @@ Times leave out imports and loading. They include the gap on our side, and cvxpy
 """
 
 import functools
+import sys
 import time
 import warnings
 
 import numpy as np
 from _datasets import mnist, one_hot, planted
-from _harness import Measurement, measure, print_table, run_cases, timed
+from _harness import Measurement, measure, print_table, run_cases
 
 LOSSES = ("squared", "l2", "l1", "linf", "huber")
 LAYER_BETA = 10.0
+SEVERAL = 3
+_STEADY_SECONDS = 0 if "--quick" in sys.argv else 10
 
 # The data. Each process loads its own: a problem names it as (loader, *arguments).
 
@@ -44,9 +47,12 @@ def mnist_accuracy(predict, scale=1.0, full=False):
 
 
 def best_time(work, repeats):
-    """Return the shortest time of `work`, and its last result."""
+    """Return the shortest time of `work`, and its last result.
+
+    A shared machine's speed drifts within seconds, so `SEVERAL` repeats go on for a while as well.
+    """
     times = []
-    for _ in range(repeats):
+    while len(times) < repeats or (repeats == SEVERAL and sum(times) < _STEADY_SECONDS):
         start = time.perf_counter()
         result = work()
         times.append(time.perf_counter() - start)
@@ -108,13 +114,12 @@ def fit_betas(data, count, warm, **options):
     x, y = load(data)
     layer, trainer = new_layer(x.shape[1], y.shape[1]), ConvexTrainer(**options)
     betas = (trainer.beta_max(layer, x, y) * np.geomspace(0.5, 5e-4, count)).tolist()
-    ConvexTrainer(beta=betas[0], **options).fit(layer, x, y)
-    with timed():
-        if warm:
-            results = trainer.path(layer, x, y, betas)
-        else:
-            results = [ConvexTrainer(beta=beta, **options).fit(layer, x, y) for beta in betas]
-    return {"gap": max(result.gap for result in results)}
+
+    def cold():
+        return [ConvexTrainer(beta=beta, **options).fit(layer, x, y) for beta in betas]
+
+    seconds, results = best_time((lambda: trainer.path(layer, x, y, betas)) if warm else cold, SEVERAL)
+    return {"seconds": seconds, "gap": max(result.gap for result in results)}
 
 
 def fit_stream(rows):
@@ -124,7 +129,7 @@ def fit_stream(rows):
         batches = (planted(5_000, 20, draw=draw) for draw in range(rows // 5_000))
         return ConvexTrainer(beta=rows / 1_000).fit_batches(new_layer(20, 1), batches)
 
-    seconds, result = best_time(work, 2)
+    seconds, result = best_time(work, SEVERAL)
     return {"seconds": seconds, "result": f"{result.solver}, gap {result.gap:.1e}"}
 
 
@@ -167,7 +172,7 @@ def differentiate(shape, solver, repeats):
     return {"seconds": seconds, "result": f"gradient off central differences by {error:.0e}"}
 
 
-def differentiate_plainly(shape, repeats):
+def differentiate_plainly(shape):
     """A CvxpyLayer at the fastest settings that bring every task's gradient within 1e-3 of ours."""
     from _peers import plain_cvxpy_layer
 
@@ -189,7 +194,7 @@ def differentiate_plainly(shape, repeats):
                 accurate.append((seconds, mode, eps))
                 break
     _, mode, eps = min(accurate)
-    seconds, error = attempt(repeats, mode, eps)
+    seconds, error = attempt(SEVERAL, mode, eps)
     return {"seconds": seconds, "result": f"{mode}, eps {eps:g}, worst gradient off ours by {error:.0e}"}
 
 
@@ -206,7 +211,7 @@ def infer(count, bare):
         lambda: ((padded @ stacked).view(count, 10, 101) @ padded[:, :, None])[..., 0],
         lambda: ((padded @ stacked).view(count, 10, 101) * padded[:, None]).sum(-1),
     ]
-    return {"seconds": min(best_time(way, 30)[0] for way in (ways if bare else [lambda: layer(x)]))}
+    return {"seconds": min(best_time(way, SEVERAL)[0] for way in (ways if bare else [lambda: layer(x)]))}
 
 
 def fit_sizes(solver, sizes, limits):
@@ -305,8 +310,8 @@ def losses(quick):
     betas = {"squared": 1.0, "l2": 0.5, "l1": 10.0, "linf": 0.1, "huber": 1.0}
     for loss in LOSSES[:1] if quick else LOSSES:
         options = {"loss": loss, "beta": betas[loss], "tol": 1e-6}
-        ours = measure(fit, data, 7, **options)
-        scs = measure(fit_with_cvxpy, data, 7, solver="SCS", **options)
+        ours = measure(fit, data, SEVERAL, **options)
+        scs = measure(fit_with_cvxpy, data, SEVERAL, solver="SCS", **options)
         clarabel = measure(fit_with_cvxpy, data, 1, solver="CLARABEL", **options)
         peer = min(scs, clarabel, key=lambda run: run["seconds"])
         more = {
@@ -334,9 +339,9 @@ def path(quick):
         rows.append(
             {
                 "": name,
-                "path (s)": warm.seconds,
-                "cold fits (s)": cold.seconds,
-                "times faster": cold.seconds / warm.seconds,
+                "path (s)": warm["seconds"],
+                "cold fits (s)": cold["seconds"],
+                "times faster": cold["seconds"] / warm["seconds"],
                 "worst gap": warm["gap"],
                 "peak (GB)": warm.peak_gb,
             }
@@ -361,18 +366,19 @@ def tall(quick):
     """100,000 rows of 10 inputs, l1 and linf, against 10,000 rows."""
     for loss in ("l1",) if quick else ("l1", "linf"):
         runs = {
-            rows: measure(fit, (planted, rows, 10), 2, loss=loss, beta=rows / 1_000 if loss == "l1" else 0.01)
+            rows: measure(
+                fit, (planted, rows, 10), SEVERAL, loss=loss, beta=rows / 1_000 if loss == "l1" else 0.01
+            )
             for rows in ((500, 5_000) if quick else (10_000, 100_000))
         }
         growth(loss, runs, "15 times the time")
 
 
 def against_cvxpylayers(shape, target):
-    repeats = 7 if shape[0] == 1 else 3
-    ours = measure(differentiate, shape, "auto", repeats)
+    ours = measure(differentiate, shape, "auto", SEVERAL)
     peers = {
         'solver="cvxpylayers"': measure(differentiate, shape, "cvxpylayers", 2),
-        "a plain CvxpyLayer": measure(differentiate_plainly, shape, repeats),
+        "a plain CvxpyLayer": measure(differentiate_plainly, shape),
     }
     rows = [row('solver="auto"', ours), *(row(name, peer) for name, peer in peers.items())]
     ratio = min(peer["seconds"] for peer in peers.values()) / ours["seconds"]
