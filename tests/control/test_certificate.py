@@ -269,3 +269,22 @@ def test_a_damaged_file_is_named(regional, tmp_path, damage, message):
     path.write_text(damaged if isinstance(damaged, str) else json.dumps(damaged))
     with pytest.raises(FileFormatError, match=message):
         Certificate.load(path)
+
+
+def test_the_exact_check_does_not_believe_floating_point(monkeypatch):
+    monkeypatch.setattr(np.linalg, "eigvalsh", lambda matrix: np.ones(2))
+    monkeypatch.setattr(np.linalg, "cholesky", lambda matrix: np.eye(2) / 2)
+    assert is_positive_definite(np.array([[4, 1], [1, 4]], dtype=object))
+    assert not is_positive_definite(np.array([[1, 2], [2, 1]], dtype=object))
+
+
+def test_an_input_bound_is_checked_to_the_last_digit():
+    # The law u = x / 2 reaches exactly 1/2 at the edge of the region |x| <= 1.
+    def within(bound):
+        limits = (tensor([-1]), tensor([bound]))
+        return by_hand(
+            lambda x: x / 2, [[0.5]], [], controller=Controller([[1]], [[0.5]]), input_bounds=limits
+        )
+
+    assert within(0.5).verify(exact=True)
+    assert_rejected(within(np.nextafter(0.5, 0)), "upper bound of input 0 is broken")

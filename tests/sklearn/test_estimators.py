@@ -255,3 +255,15 @@ def test_bad_arguments_are_named(options, arguments, error, message):
 def test_bad_labels_are_named(y, message):
     with pytest.raises(InputError, match=message):
         QuadraticClassifier().fit(X, y)
+
+
+@pytest.mark.parametrize(("loss", "betas"), [("squared", [30, 10]), ("l2", [4, 2]), ("linf", [0.2, 0.1])])
+def test_a_beta_weighs_the_same_in_a_fold_as_in_the_final_fit(loss, betas):
+    # The fold is one of two copies of the table, so it must find the network of the whole.
+    x, y, half = pd.concat([NUMBERS] * 2), np.tile(NOISY, 2), np.arange(90)
+    model = QuadraticRegressor(beta=betas, loss=loss, cv=[(half, half + 90)]).fit(x, y)
+    errors = (model.predict(x) - y) / y.std()
+    expected = np.abs(errors).max() if loss == "linf" else np.mean(errors**2)
+    assert model.cv_results_["validation_error"][betas.index(model.beta_)] == pytest.approx(
+        expected, rel=2e-3
+    )
