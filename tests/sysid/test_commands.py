@@ -83,6 +83,24 @@ def test_an_empty_row_is_a_gap_but_double_spacing_is_not(run, ending):
     assert report["samples"] == 78 + 37
 
 
+@pytest.mark.parametrize(("times", "row"), [(False, ""), (False, "  "), (True, ""), (True, ",,")])
+def test_a_blank_row_leaves_the_model_as_it_is(run, tmp_path, times, row):
+    lines = pd.read_csv("test.csv").to_csv(index=times, index_label="time").splitlines()
+    (tmp_path / "blank.csv").write_text("\n".join([*lines[:50], row, *lines[50:]]))
+    clean, blank = (
+        json.loads(run(f"identify {name}.csv {COLUMNS} --out m {QUICK} --json")[1])
+        for name in ("test", "blank")
+    )
+    assert (blank["samples"], blank["equation"]) == (118, clean["equation"])
+
+
+def test_a_blank_line_in_a_single_column_is_a_gap(run, tmp_path):
+    lines = pd.read_csv("test.csv")["level"].to_csv(index=False).splitlines()
+    (tmp_path / "alone.csv").write_text("\n".join([*lines[:50], "", *lines[51:]]))
+    report = json.loads(run("identify alone.csv --output level --output-lags 2 --beta 1 --out m --json")[1])
+    assert report["samples"] == 47 + 68
+
+
 def test_the_test_record_may_be_other_columns(run):
     pd.read_csv("train.csv").join(pd.read_csv("test.csv").add_suffix("2")).to_csv("both.csv", index=False)
     _, out, _ = run(

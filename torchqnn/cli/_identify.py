@@ -21,7 +21,7 @@ def register(subparsers: _common.Subparsers) -> None:
         subparsers,
         "identify",
         summary="identify a dynamic model from recordings of a plant",
-        details="Rows are samples in time order, and a missing cell or an empty row is a gap. "
+        details="Rows are samples in time order, and a missing cell is a gap. "
         "Lags and beta are chosen by free runs on held-out blocks unless they are given.",
         example="torchqnn identify tank.csv --input pump --output level --out tank.safetensors",
         run=_identify,

@@ -44,7 +44,9 @@ def record_in(
 
     try:
         split, names = len(find_columns(table, inputs)), find_columns(table, [*inputs, *outputs])
-        chosen = _with_empty_rows(take_columns(table, names))
+        chosen = take_columns(table, names)
+        # With a column of times or anything else, a lost sample would not leave its whole row empty.
+        chosen = _with_empty_rows(chosen) if len(names) == table.shape[1] else chosen
         signals = chosen.iloc[rows or slice(None)]
         if len(signals) == 0 or (rows and (rows.stop or 0) > len(chosen)):
             raise InputError(f"The range of rows is empty or too long: the file has {len(chosen)} samples.")
@@ -61,8 +63,8 @@ def record_in(
 
 
 def _with_empty_rows(table: pd.DataFrame) -> pd.DataFrame:
-    """Put back, as gaps, the rows that the reader skipped between samples. Double spacing is no gap."""
-    numbers = table.index.tolist()
+    """Put back, as gaps, the rows of empty cells between samples. Blank lines and double spacing are none."""
+    numbers, blank = table.index.tolist(), table.attrs.get("blank_lines", [])
     spacing = min((later - earlier for earlier, later in itertools.pairwise(numbers)), default=1)
     skipped = (range(earlier + spacing, later, spacing) for earlier, later in itertools.pairwise(numbers))
-    return table.reindex(sorted(itertools.chain(numbers, *skipped)))
+    return table.reindex(sorted({*numbers, *set().union(*skipped).difference(blank)}))

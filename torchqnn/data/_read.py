@@ -95,7 +95,13 @@ def _read_text(
             return _annotated(table, layout, notes)
     layout = find_layout([*rows, *remaining], header=header, ragged=ragged)
     # Spreadsheets write semicolons where the comma is the decimal mark and the point groups thousands.
-    return _annotated(_typed(layout, decimal, point_is_usual=separator != ";"), layout, notes)
+    table = _typed(layout, decimal, point_is_usual=separator != ";")
+    # In a single column a blank line may be an empty cell. Elsewhere such a row keeps its separators.
+    if table.shape[1] > 1:
+        lines = enumerate(text.split("\n"), start=1)
+        blank = [number for number, line in lines if not line.strip(" " if ragged else None)]
+        table.attrs["blank_lines"] = np.array(blank, dtype=np.int64)
+    return _annotated(table, layout, notes)
 
 
 def _plain_numbers(text: str, separator: str, head: Layout, *, last_row: int) -> pd.DataFrame | None:
