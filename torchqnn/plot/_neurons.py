@@ -54,7 +54,8 @@ def neurons(
     strongest = [np.argsort(-np.abs(row))[: min(most, np.count_nonzero(row))] for row in alpha]
 
     ax = axes_or_new(ax)
-    ax.set_title(f"Strongest {sum(map(len, strongest))} of {network.num_neurons} neurons")
+    shown, total = sum(map(len, strongest)), network.num_neurons
+    ax.set_title(f"Strongest {shown} of {total} neurons" if shown < total else f"Neurons: {total}")
     if not alpha.any():
         ax.set(title="No neurons: the network is zero", xticks=[], yticks=[])
     elif shape is None:
