@@ -170,3 +170,12 @@ def test_a_problem_too_large_for_memory_is_refused_with_advice(monkeypatch, rows
     x = randn(100, inputs).repeat(rows // 100, 1)
     with pytest.raises(TooLargeError, match=message):
         ConvexTrainer(**options).fit(QuadraticLayer(inputs, 1), x, x[:, 0])
+
+
+def test_the_memory_that_many_constraints_take_is_counted(monkeypatch):
+    # Among the rows this fit takes 1.07 GB, though its kernel is tiny. The refusal names the cheaper form.
+    monkeypatch.setattr("torchqnn._memory.available_memory", lambda device=None: 6e8)
+    x, matrices = randn(800, 60), randn(400, 62, 62)
+    constraints = LinearConstraints(matrices + matrices.mT, torch.zeros(400))
+    with pytest.raises(TooLargeError, match="needs about 0.7 GB"):
+        ConvexTrainer(solver="interior-point").fit(QuadraticLayer(60, 1), x, x[:, 0], constraints=constraints)

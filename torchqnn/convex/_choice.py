@@ -150,9 +150,14 @@ def _describe(solver: str, problem: Problem) -> str:
 
 
 def _system_bytes(problem: Problem, system: type[NewtonSystem]) -> float:
-    rows, d = problem.operator.num_rows, packed_size(problem.operator.size)
-    vectors = 60 * rows + 10 * (4 + len(problem.equalities)) * (rows + 8 * d)
-    return 8 * (vectors + (2.5 * rows**2 if system is RowSystem else 6 * d**2))
+    rows, size, equalities = problem.operator.num_rows, problem.operator.size, len(problem.equalities)
+    d, order = packed_size(size), rows + 2 + equalities
+    vectors = 10 * (4 + equalities) * (rows + 8 * d)
+    if system is not RowSystem:
+        return 8 * (60 * rows + vectors + 6 * d**2)
+    # Each dense row is multiplied by every point, which for many equalities outgrows all the rest.
+    products = (3 + equalities) * size * (4 * order + 8 * size)
+    return 8 * (60 * rows + max(vectors, products) + 2.5 * order**2)
 
 
 def _usable(problem: Problem) -> list[type[NewtonSystem]]:
