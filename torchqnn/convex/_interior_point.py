@@ -40,11 +40,7 @@ def interior_point(problem: Problem, tol: float, system: type[NewtonSystem]) -> 
     # Where an iteration is slow, a check costs little beside it and keeps the progress bar true.
     always_check = problem.operator.num_rows * problem.operator.size**2 > 2e6
     for iteration in range(1, MAX_ITERATIONS + 1):
-        linearised = Linearisation(problem, iterate, system)
-        step = linearised.predict_and_correct()
-        iterate, length = linearised.move(step, linearised.shrinkage(step))
-        del linearised
-        estimate = iterate.complementarity() / dual_estimate(problem, iterate)
+        iterate, length, estimate = advance(problem, iterate, system)
         stuck = (length == 0) | (estimate < _RESOLUTION) | (setbacks >= _PATIENCE)
         stuck |= iteration == MAX_ITERATIONS
         due = (estimate < tol) | stuck | always_check
@@ -66,6 +62,14 @@ def interior_point(problem: Problem, tol: float, system: type[NewtonSystem]) -> 
         if not going.all():
             problem, iterate = problem.take(going), take(iterate, going)
             index, setbacks, best_gap = index[going], setbacks[going], best_gap[going]
+
+
+def advance(problem: Problem, iterate: Iterate, system: type[NewtonSystem]) -> tuple[Iterate, Tensor, Tensor]:
+    """Take one step. Return the new iterate, the step's length (B,) and an estimate of the gap (B,)."""
+    linearised = Linearisation(problem, iterate, system)
+    step = linearised.predict_and_correct()
+    moved, length = linearised.move(step, linearised.shrinkage(step))
+    return moved, length, moved.complementarity() / dual_estimate(problem, moved)
 
 
 def degree(problem: Problem) -> int:

@@ -10,13 +10,7 @@ from dataclasses import replace
 import torch
 
 from torchqnn.convex._entry_system import EntrySystem
-from torchqnn.convex._interior_point import (
-    MAX_ITERATIONS,
-    SHORT_STEP,
-    Linearisation,
-    dual_estimate,
-    starting_point,
-)
+from torchqnn.convex._interior_point import MAX_ITERATIONS, SHORT_STEP, advance, starting_point
 from torchqnn.convex._linalg import packed_size
 from torchqnn.convex._newton import Iterate
 from torchqnn.convex._problem import Problem, Report, Run
@@ -69,11 +63,7 @@ def _iterates(problem: Problem, tol: float) -> Iterator[tuple[Iterate, float]]:
     """Yield each iterate with an estimate of its gap, until that is below `tol` or the steps stall."""
     iterate = starting_point(problem, EntrySystem)
     for _ in range(MAX_ITERATIONS):
-        linearised = Linearisation(problem, iterate, EntrySystem)
-        step = linearised.predict_and_correct()
-        iterate, length = linearised.move(step, linearised.shrinkage(step))
-        del linearised
-        estimate = float(iterate.complementarity() / dual_estimate(problem, iterate))
-        yield iterate, estimate
+        iterate, length, estimate = advance(problem, iterate, EntrySystem)
+        yield iterate, float(estimate)
         if estimate < tol or length < SHORT_STEP:
             return

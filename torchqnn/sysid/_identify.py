@@ -22,6 +22,7 @@ from torchqnn.sysid._model import DynamicModel
 from torchqnn.sysid._recordings import Recordings, column_names, read_recordings
 from torchqnn.sysid._regression import Fit, Regression, Task
 from torchqnn.sysid._report import Candidate, Identification
+from torchqnn.sysid._screening import MOST_ROWS
 from torchqnn.sysid._structure import Structure, num_features, num_terms
 
 Counts = int | Sequence[int] | Literal["auto"]
@@ -154,7 +155,7 @@ def _require_room(
     rows, terms = len(recordings.values), num_terms(structure)
     entries = 4 * rows * num_features(structure)
     entries += input_affine * 3 * sum(structure.input_lags) ** 2 * terms
-    entries += searching * (3 * min(rows, 12_000) * terms + 6 * terms**2)
+    entries += searching * (3 * min(rows, MOST_ROWS) * terms + 6 * terms**2)
     entries += refine * 20 * (recordings.num_outputs * terms) ** 2
     require_memory(8 * entries, f"A model with {terms:,} coefficients for each output", "Use fewer lags.")
 

@@ -23,7 +23,7 @@ from torchqnn.sysid._terms import forms_from, lift, quadratic_terms
 
 _LADDER = (1, 2, 3, 4, 6, 8, 10, 13, 16, 20, 25, 32)
 _RIDGES = (1e3, 1e1, 1.0, 1e-1, 1e-2, 1e-3, 1e-5, 1e-7, 1e-11)
-_MOST_ROWS = 12_000
+MOST_ROWS = 12_000
 _MOST_MOVES = 60
 
 
@@ -174,10 +174,10 @@ def _dead_times(task: Task, holdout: Holdout, space: Space) -> tuple[int, ...]:
 
 
 def _thinned(rows: Tensor) -> Tensor:
-    """At most `_MOST_ROWS` rows, drawn at random because a fixed stride could match the input's period."""
-    if len(rows) <= _MOST_ROWS:
+    """At most `MOST_ROWS` rows, drawn at random because a fixed stride could match the input's period."""
+    if len(rows) <= MOST_ROWS:
         return rows
-    return rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))[:_MOST_ROWS]]
+    return rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))[:MOST_ROWS]]
 
 
 def ridge_error(task: Task, holdout: Holdout, structure: Structure, hopeless: float) -> float:
