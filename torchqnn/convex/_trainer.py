@@ -127,7 +127,7 @@ class ConvexTrainer:
         sample_weight: Any = None,
         constraints: LinearConstraints | None = None,
     ) -> list[FitResult]:
-        """Fit for each of `betas`, far faster than separate fits, and leave `layer` as it is.
+        """Fit for each of `betas`, faster than separate fits, and leave `layer` as it is.
 
         The data is read once. ADMM starts each beta from the answer to the next larger one, and the
         interior-point method takes them all as one batch. `layer.set_z_bar(result.z_bar)` adopts a result.
